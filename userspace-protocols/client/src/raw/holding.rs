@@ -24,6 +24,8 @@ pub(super) struct Attempt<'a> {
     pub flags: u32,
     /// Whether it was a real-time thread when it began to wait.
     pub may_spin: bool,
+    /// When the call began, or 0 if it was not traced then.
+    began: u64,
 }
 
 impl<'a> Attempt<'a> {
@@ -45,6 +47,7 @@ impl<'a> Attempt<'a> {
             record,
             flags,
             may_spin: false,
+            began: if me.is_traced() { now() } else { 0 },
         }
     }
 
@@ -75,15 +78,21 @@ impl<'a> Attempt<'a> {
         self.record.is_some_and(waited_for) && daemon::is_serving(self.me.region)
     }
 
+    /// A call that took a free lock keeps the time at which it began. If it was preempted since,
+    /// it would otherwise seem to have overtaken those who have come to wait for it.
     #[inline(always)]
     pub fn trace_request(self, contended: bool) {
-        self.me.trace(|| RawEvent::Request {
+        let request = || RawEvent::Request {
             lock: self.lock.address(),
             read: self.lock.is_read(),
             contended,
             flags: self.flags,
             origin: self.lock.origin(),
-        });
+        };
+        match self.began {
+            1.. if !contended => self.me.trace_at(self.began, request()),
+            _ => self.me.trace(request),
+        }
     }
 
     #[inline(always)]

@@ -208,4 +208,10 @@ impl Thread {
             push(self.region, self.slot, event());
         }
     }
+
+    /// Tells the recorder of an event that happened a moment ago.
+    #[cold]
+    pub(super) fn trace_at(self, time: u64, event: RawEvent) {
+        self.region.trace.push_at(time, self.tid(), event);
+    }
 }

@@ -56,8 +56,7 @@ pub(super) fn spin(attempt: Attempt, record: &Record, deadline: Option<&Deadline
     let at_head = || {
         let result = test_and_set(attempt, deadline, &pause);
         if joined_at.get() != 0 && result.is_some_and(is_acquired) {
-            let issue = RawEvent::Issue { lock: address };
-            me.region.trace.push_at(joined_at.get(), me.tid(), issue);
+            me.trace_at(joined_at.get(), RawEvent::Issue { lock: address });
             me.trace(|| RawEvent::Grant { lock: address });
         }
         result

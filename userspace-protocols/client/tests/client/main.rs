@@ -2,6 +2,7 @@
 
 mod api;
 mod models;
+mod tracing;
 
 // The real sources, compiled against the model checker's atomics.
 #[allow(dead_code, reason = "the models use only the part that is shared")]
