@@ -1,17 +1,27 @@
 //! When a request may join its lock's queue. A nested request passes tokens and donation unasked.
 
+use std::borrow::Cow;
+
 use rtlock_model::{ClusterId, Duration, LockId, ThreadId};
 
 use crate::arbitration::Arena;
-use crate::rules::Admission;
+use crate::rules::{Admission, Funnel, Rules};
 use crate::state::Want;
 use crate::{Decision, Engine};
 
 impl Engine {
     /// Applies the rules that concern only the users of the same locks.
     pub(crate) fn admit_to(&mut self, arena: &Arena) {
-        let admission = self.locks[arena.lock].rules.admission;
-        for &waiter in &arena.waiters {
+        let Rules {
+            admission, funnel, ..
+        } = self.locks[arena.lock].rules;
+        let mut waiters = Cow::from(&arena.waiters);
+        // Requests that come together get their slots by priority, so that is their order of issue.
+        if funnel == Funnel::Hybrid {
+            let urgency = |&waiter: &ThreadId| self.threads[waiter].urgency;
+            waiters.to_mut().sort_by_key(urgency);
+        }
+        for &waiter in waiters.iter() {
             let thread = &self.threads[waiter];
             let admitted = match admission {
                 Admission::Always => true,

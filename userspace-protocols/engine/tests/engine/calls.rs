@@ -70,6 +70,25 @@ fn claims(engine: &Engine, thread: ThreadId) -> Vec<(u32, Rank)> {
 }
 
 #[test]
+fn requests_that_are_heard_together_get_their_slots_in_the_order_of_issue() {
+    let mut engine = engine(Protocol::Omip, &rising(2));
+    engine.set_cluster(ClusterId(0), &"0-1".parse().unwrap());
+    engine.set_thread(T[1], ThreadSpec::new(ClusterId(0), Rank::fixed(2)));
+    for thread in [T[0], T[1]] {
+        engine.request(NOW, thread, Request::one(A, Access::Write));
+    }
+    let decisions = decide(&mut engine);
+    let first_issued = decisions.iter().find_map(|decision| match *decision {
+        Decision::Issued { thread, .. } => Some(thread),
+        _ => None,
+    });
+    assert_eq!(
+        (first_issued, granted(&decisions)),
+        (Some(T[1]), vec![T[1]])
+    );
+}
+
+#[test]
 fn an_ordinary_holder_borrows_through_a_lock_of_another_protocol() {
     let mut engine = engine(
         Protocol::MigratoryPi,
