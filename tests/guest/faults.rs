@@ -86,6 +86,29 @@ fn the_daemon_is_stopped_for_ten_seconds() {
 }
 
 #[test]
+fn a_stopped_daemon_withholds_no_pfair_quantum() {
+    let machine = Machine::scheduled();
+    let (daemon, counters) = (machine.daemon(), Counters::start());
+    // At this weight the job would take most of an hour.
+    let system = r#"platform = { cpus = 4, cluster_size = 1, policy = "pfair", quantum = "20ms" }
+        task = [{ name = "light", cluster = 2, period = "200s", wcet = "20ms" }]"#;
+    let file = scratch("pfair.toml");
+    fs::write(&file, system).unwrap();
+    let mut light = Running::start(
+        preloaded("jobs")
+            .env("RTLOCK_CONFIG", file)
+            .arg("light,fifo,5,4,0,<a+300+>a"),
+    );
+    counters.expect_progress();
+    counters.expect_progress();
+    assert!(!light.has_ended(), "{}", light.stdout());
+    signal(daemon.0.pid(), libc::SIGSTOP);
+    light.succeed();
+    signal(daemon.0.pid(), libc::SIGCONT);
+    counters.finish();
+}
+
+#[test]
 fn the_kernel_ejects_the_scheduler() {
     let _machine = Machine::bare();
     let daemon = Daemon::plain();

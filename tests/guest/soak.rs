@@ -106,10 +106,9 @@ fn soak() {
         // After all that, the protocols are still obeyed. The checker needs the CPUs to itself.
         if random.rand_range(0..20) == 0 {
             counters.finish();
-            assert_eq!(
-                violations_in_random_system(Protocol::Omip, random.rand_u32().into()),
-                [""; 0]
-            );
+            let seed = random.rand_u32().into();
+            let found = violations_in_random_system(Protocol::Omip, seed);
+            assert!(found.is_empty(), "seed {seed}:\n{}", found.concat());
             counters = Counters::start();
         }
     }
