@@ -65,7 +65,12 @@ impl Door {
             Ok(listener)
         };
         Ok(Self {
-            listener: listen().with_context(|| format!("cannot listen on {}", path.display()))?,
+            listener: listen().with_context(|| {
+                format!(
+                    "cannot listen on {} (its directory must be writable)",
+                    path.display()
+                )
+            })?,
             path: path.to_owned(),
             silent: VecDeque::new(),
             spent: HashMap::new(),

@@ -35,7 +35,7 @@ fn open(name: &str) -> Result<File> {
             .mode(0o600)
             .open(&path)
     };
-    open().with_context(|| format!("cannot open {}", path.display()))
+    open().with_context(|| format!("cannot open {} (/run must be writable)", path.display()))
 }
 
 /// Whether `condition` holds within the time that a dead daemon's guardian may need.
@@ -130,7 +130,9 @@ fn start(config: Option<&Path>) -> Result<std::process::Child> {
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .process_group(0);
-    let mut daemon = command.spawn().context("cannot start the scheduler")?;
+    let mut daemon = command
+        .spawn()
+        .context("cannot start the scheduler (check the limits on processes and memory)")?;
     let ready = daemon
         .stdout
         .take()

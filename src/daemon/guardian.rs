@@ -46,7 +46,9 @@ impl Guardian {
             .stdout(lock)
             .process_group(0)
             .spawn();
-        Ok(Self(child.context("cannot start the guardian process")?))
+        Ok(Self(child.context(
+            "cannot start the guardian process (check the limits on processes and memory)",
+        )?))
     }
 
     /// Notes what thread `tid` is owed, before we change its real policy; or that it is owed nothing.
@@ -99,13 +101,16 @@ pub fn outrank_all() {
 
 /// Gives one thread what it asked for.
 pub fn give_back(tid: i32, owed: &Policy) {
-    let result = match Policy::real(tid) {
-        Ok(real) if real.class == RTLOCK_MANAGED_POLICY as i32 => owed.set_real(tid),
-        Ok(_) if !owed.is_real_time() => Policy::set_real_affinity(tid, &owed.cpus),
-        _ => Ok(()),
+    let is_ours = Policy::real(tid).is_ok_and(|real| real.class == RTLOCK_MANAGED_POLICY as i32);
+    let result = if is_ours {
+        owed.set_real(tid)
+    } else if owed.is_real_time() {
+        Ok(())
+    } else {
+        Policy::set_real_affinity(tid, &owed.cpus)
     };
     // A real-time class resets the slack by itself, and other threads are waiting for their turn.
-    if result.is_err() || !owed.is_real_time() {
+    if !(is_ours && owed.is_real_time() && result.is_ok()) {
         procfs::set_timer_slack(tid, 0);
     }
     if let Err(errno) = result

@@ -199,8 +199,9 @@ pub fn run(options: &Options, signals: &SignalFd, mut ready: impl FnMut()) -> Re
                 );
             }
         } else if !exit.info.should_restart() {
-            exit.info.report()?;
-            bail!("the kernel ejected the scheduler, for the reason above");
+            let ejected = "the kernel ejected the scheduler (start it again, and report this if nobody asked for it)";
+            exit.info.report().context(ejected)?;
+            bail!(ejected);
         }
         log::info!("attaching again");
     }

@@ -63,7 +63,8 @@ pub struct Exit {
 
 /// Gives each last-level cache a fair queue, and then each isolated CPU.
 fn lay_out_queues(rodata: &mut skeleton::types::rodata, isolated: &CpuSet) -> Result<CpuSet> {
-    let topology = Topology::new().context("cannot read the CPU topology")?;
+    let topology =
+        Topology::new().context("cannot read the CPU topology (/sys must be mounted)")?;
     let mut caches: Vec<_> = topology.all_cpus.values().map(|cpu| cpu.llc_id).collect();
     caches.sort_unstable();
     caches.dedup();
@@ -106,7 +107,7 @@ impl<'a> Scheduler<'a> {
             .context("no constants")?;
         rodata.reserve_percent = settings.reserve_percent;
         let online = lay_out_queues(rodata, &settings.isolated)?;
-        let mut skel = scx_ops_load!(skel, rtlock_ops, uei)?;
+        let mut skel = scx_ops_load!(skel, rtlock_ops, uei).context("the kernel refuses the scheduler (run `scx_rtlock doctor`; with -v the verifier says why)")?;
 
         let heard = Rc::new(RefCell::new(Vec::new()));
         let sink = Rc::clone(&heard);
@@ -131,7 +132,9 @@ impl<'a> Scheduler<'a> {
             scheduler.bind(procfs::thread_handle(tid)?.as_fd(), role)?;
         }
         let skel = &mut scheduler.skel;
-        let link = Some(scx_ops_attach!(skel, rtlock_ops)?);
+        let link = Some(scx_ops_attach!(skel, rtlock_ops).context(
+            "cannot attach the scheduler (run `scx_rtlock doctor`, and look at the kernel's log)",
+        )?);
         scheduler.link = link;
         scheduler.order(order(RTLOCK_ORDER_RESUME, 0));
         Ok(scheduler)
