@@ -3,7 +3,7 @@
 use rtlock_model::trace::{Cause, Claim};
 use rtlock_model::{Rank, ThreadId};
 
-use crate::rules::Lending;
+use crate::rules::{Lending, Withholding};
 use crate::stance::claim;
 use crate::{Engine, Entitlement};
 
@@ -33,6 +33,7 @@ impl Engine {
         self.report_sleep(id);
         self.refresh_stall(id);
         let mut lenders = self.threads[id].blocked.clone();
+        lenders.retain(|&lender| self.is_next_to_borrow(id, lender));
         lenders
             .sort_unstable_by_key(|&lender| self.request_of(lender).map(|(want, _)| want.arrival));
         self.choose_stand_in(id, &lenders);
@@ -88,6 +89,16 @@ impl Engine {
                 self.touch_request(waiter);
             }
         }
+    }
+
+    /// Under an RNLP a waiter lends only to the oldest of its blockers. With several borrowers its
+    /// priority would take several CPUs, and delay jobs that lock nothing.
+    fn is_next_to_borrow(&self, blocker: ThreadId, waiter: ThreadId) -> bool {
+        let blockers = self.threads[waiter].blockers.iter();
+        let oldest = || blockers.min_by_key(|&&other| self.threads[other].section.stamp);
+        self.request_of(waiter)
+            .is_none_or(|(_, rules)| rules.withholding != Withholding::OlderSection)
+            || oldest() == Some(&blocker)
     }
 
     fn lending_of(&self, waiter: ThreadId) -> Lending {

@@ -107,6 +107,28 @@ fn an_ordinary_holder_borrows_through_a_lock_of_another_protocol() {
 }
 
 #[test]
+fn a_waiter_for_a_set_lends_to_one_holder_at_a_time() {
+    for protocol in [Protocol::RnlpInherit, Protocol::Gipp] {
+        let mut engine = engine(protocol, &rising(3));
+        for (order, lock) in [(1, A), (2, B)] {
+            let mut spec = LockSpec::new(protocol);
+            spec.order = Some(order);
+            engine.set_lock(lock, spec);
+        }
+        ask(&mut engine, T[0], B);
+        ask(&mut engine, T[1], A);
+        let both = vec![(A, Access::Write), (B, Access::Write)];
+        engine.request(NOW, T[2], Request::all(both));
+        decide(&mut engine);
+        let borrows = |engine: &Engine| [T[0], T[1]].map(|it| !claims(engine, it).is_empty());
+        assert_eq!(borrows(&engine), [true, false], "{protocol}");
+        engine.unlock(NOW, T[0], B);
+        decide(&mut engine);
+        assert_eq!(borrows(&engine), [false, true], "{protocol}");
+    }
+}
+
+#[test]
 fn a_deadlock_is_reported_once_and_ends_when_a_member_gives_up() {
     let mut engine = engine(Protocol::MigratoryPi, &rising(3));
     ask(&mut engine, T[0], A);
