@@ -88,8 +88,8 @@ impl<'a> Simulation<'a> {
         Self { seed, ..self }
     }
 
-    /// Tells the engine only what the daemon would hear. The schedule stays the same, but the trace
-    /// lacks the protocol's view of uncontended sections, as a kernel's does.
+    /// Tells the engine only what the daemon would hear. The schedule stays the same, ties apart,
+    /// but the trace lacks the protocol's view of uncontended sections, as a kernel's does.
     pub fn with_late_knowledge(self) -> Self {
         Self { late: true, ..self }
     }

@@ -1,16 +1,33 @@
 //! Things that must not change a schedule.
 
 use rtlock_model::trace::{Event, Record};
-use rtlock_model::{Protocol, System};
+use rtlock_model::{LockId, Protocol, System};
 use rtlock_simulator::{Simulation, random_system};
 
 use crate::schedule::{UNIT, first_difference, implemented, run, seeds};
+
+/// A ceiling equals the priority of a user, and no rule says which of two equals that both run
+/// gives up its CPU. This puts each ceiling just above that user, and apart from the others.
+fn separate_ceilings(system: &mut System) {
+    let spacing = system.resources.len() as u32 + 1;
+    for task in &mut system.tasks {
+        task.priority = task.priority.map(|priority| priority * spacing);
+    }
+    for lock in (0..spacing - 1).map(LockId) {
+        let users = system.users_of(lock).into_iter();
+        let top = users.filter_map(|user| system.tasks[user.index()].priority);
+        system.resources[lock.index()].ceiling = top.max().map(|top| top + lock.0 + 1);
+    }
+}
 
 #[test]
 fn the_engine_needs_to_hear_only_what_the_daemon_does() {
     let differing = implemented().filter_map(|protocol| {
         seeds(6).find_map(|seed| {
-            let system = random_system(protocol, seed, UNIT);
+            let mut system = random_system(protocol, seed, UNIT);
+            if protocol == Protocol::PriorityRaising && system.platform.clusters[0].len() > 1 {
+                separate_ceilings(&mut system);
+            }
             let full = Simulation::new(&system).seed(seed);
             let difference = first_difference(&system, full, full.with_late_knowledge())?;
             Some(format!("{protocol}, seed {seed}: {difference}"))
