@@ -101,11 +101,12 @@ static __noinline void alter_thread(const struct change *change)
 __noinline int apply(const struct change *change)
 {
 	u32 unplaced = 0;
-	s32 cpu;
+	s32 cpu = this_cpu();
 
 	if (!change)
 		return 0;
 	bpf_spin_lock(&dispatcher_lock);
+	changer = cpu;
 	if (change->thread) {
 		struct thread *t = thread_at(change->thread);
 

@@ -116,7 +116,7 @@ static __always_inline void resume_deferred(void)
 	for_each_index(word, nr_cpu_words) {
 		u64 bits = __sync_lock_test_and_set(ELEMENT(tables.deferring, word), 0);
 
-		__sync_fetch_and_or(ELEMENT(unkicked, word), bits);
+		owe_kicks(this_cpu(), word, bits);
 	}
 }
 
@@ -151,10 +151,10 @@ int take_order(struct rtlock_order *order)
 		unpin(change.thread);
 		seat = t->seat;
 		if (seat != NO_CPU && seat != t->link)
-			disturb(seat);
+			owe_kick(this_cpu(), seat);
 		/* It may be running as an ordinary task, where it no longer may. */
 		if (seat == NO_CPU && t->ready && !t->parked_at && !t->fair_dsq && needs_link(t))
-			disturb(t->last_cpu);
+			owe_kick(this_cpu(), t->last_cpu);
 		/* The section was over before its entitlement came. */
 		if (change.entitlement.flags & ~t->entitlement.flags & RTLOCK_ENTITLED_IN_SECTION)
 			notify(change.thread, RTLOCK_NOTICE_NEWS);
@@ -162,5 +162,5 @@ int take_order(struct rtlock_order *order)
 	if (kind == RTLOCK_ORDER_FORGET)
 		reset_thread(change.thread);
 	/* This CPU dispatches when the daemon is done. */
-	return kick_disturbed(bpf_get_smp_processor_id());
+	return kick_disturbed(this_cpu());
 }

@@ -5,14 +5,6 @@
  * A thread preempted with migration disabled cannot use a claim elsewhere. It runs until the next
  * tick, to leave that part of the kernel. The patrol has guests too.
  */
-/*
- * Threads that run out of turn, as guests of a CPU whose link stays as it is.
- *
- * - A thread preempted with migration disabled cannot use a claim elsewhere. It runs until the
- *   next tick, to leave that part of the kernel.
- * - The kernel ejects a scheduler that leaves a runnable task waiting for 30 s, as fixed priorities
- *   rightly may. Such a thread is switched in and at once out again, so it gains no time.
- */
 #pragma once
 
 #include "links.bpf.h"

@@ -12,47 +12,18 @@
 #pragma once
 
 #include "claims.bpf.h"
+#include "kicks.bpf.h"
 
 private(DISPATCHER) struct bpf_spin_lock dispatcher_lock;
 
 static u64 arrivals;
 
-/* CPUs to kick once the lock is dropped, since no call is allowed under it. */
-static u64 unkicked[RTLOCK_CPU_WORDS];
+/* The CPU that has the lock. No call is allowed under it, not even to ask that. */
+static s32 changer;
 
 static __always_inline void disturb(s32 cpu)
 {
-	cpu_at(cpu)->version++;
-	__sync_fetch_and_or(ELEMENT(unkicked, (u32)cpu / 64), 1ULL << (cpu & 63));
-}
-
-__noinline int kick_all_disturbed(s32 spared)
-{
-	u32 word;
-
-	for_each_index(word, nr_cpu_words) {
-		u64 bits = *ELEMENT(unkicked, word);
-
-		if (bits)
-			bits = __sync_lock_test_and_set(ELEMENT(unkicked, word), 0);
-		for (; bits && can_loop; bits &= bits - 1) {
-			s32 cpu = word * 64 + lowest_bit(bits);
-
-			if (cpu != spared)
-				scx_bpf_kick_cpu(cpu, SCX_KICK_PREEMPT);
-		}
-	}
-	return 0;
-}
-
-/* Kicks the disturbed CPUs, but for `spared`, which is about to dispatch anyway. */
-static __always_inline int kick_disturbed(s32 spared)
-{
-	if (nr_cpu_words > 1)
-		return kick_all_disturbed(spared);
-	if (spared != NO_CPU && (READ_ONCE(unkicked[0]) >> (spared & 63) & 1))
-		__sync_fetch_and_and(&unkicked[0], ~(1ULL << (spared & 63)));
-	return READ_ONCE(unkicked[0]) ? kick_all_disturbed(spared) : 0;
+	owe_kick(changer, cpu);
 }
 
 /* Frees `cpu`, and returns the thread that was linked to it. */

@@ -73,7 +73,7 @@ SEC("tp_btf/sched_switch")
 int BPF_PROG(on_switch, bool preempt, struct task_struct *prev, struct task_struct *next,
 	     unsigned int prev_state)
 {
-	s32 cpu = bpf_get_smp_processor_id();
+	s32 cpu = this_cpu();
 	u32 id;
 
 	if ((prev_state & STATE_DEAD) && (id = thread_of(prev)))
@@ -87,7 +87,7 @@ int BPF_PROG(on_switch, bool preempt, struct task_struct *prev, struct task_stru
 	unseat(cpu);
 	change_cpu(cpu, CHANGE_CPU_AWAY);
 	if (READ_ONCE(queued_daemons))
-		disturb(present_cpu(NULL, cpu));
+		owe_kick(cpu, present_cpu(NULL, cpu));
 	return kick_disturbed(cpu);
 }
 

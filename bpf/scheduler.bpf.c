@@ -17,7 +17,7 @@ s32 BPF_STRUCT_OPS(rtlock_select_cpu, struct task_struct *p, s32 previous, u64 f
 	u32 id = binding_of(p);
 
 	if (is_daemon(id))
-		return present_cpu(p, bpf_get_smp_processor_id());
+		return present_cpu(p, this_cpu());
 	if (!id || !is_real_time(thread_at(id)))
 		return select_fair_cpu(p, previous, flags, !id);
 	note_hand_off(id);
@@ -51,6 +51,14 @@ static __always_inline u32 due_thread(s32 cpu)
 	return linked;
 }
 
+/* A thread that is seated elsewhere has to get up first; we are kicked when it has. */
+static __always_inline bool is_free_for(u32 id, s32 cpu)
+{
+	s32 seat = READ_ONCE(thread_at(id)->seat);
+
+	return id && (seat == cpu || seat == NO_CPU);
+}
+
 /* `current` is the runnable task on this CPU, or NULL, and `id` its binding. */
 static __always_inline void choose(s32 cpu, struct task_struct *current, u32 id)
 {
@@ -60,7 +68,7 @@ static __always_inline void choose(s32 cpu, struct task_struct *current, u32 id)
 
 	if (dispatch_daemon(c, current, id))
 		return;
-	if (guest && fetch(guest))
+	if (guest && fetch(guest, cpu))
 		return;
 	c->guest = 0;
 	c->reserve_due = false;
@@ -75,8 +83,7 @@ static __always_inline void choose(s32 cpu, struct task_struct *current, u32 id)
 		scx_bpf_task_set_slice(current, LONG_SLICE);
 		return;
 	}
-	/* A thread that is seated elsewhere has to get up first; we are kicked when it has. */
-	if (due && (thread_at(due)->seat == cpu || thread_at(due)->seat == NO_CPU) && fetch(due))
+	if (is_free_for(due, cpu) && fetch(due, cpu))
 		return;
 	if (id && (is_daemon(id) || needs_link(thread_at(id)) || c->serving_rt))
 		current = NULL;
@@ -85,6 +92,10 @@ static __always_inline void choose(s32 cpu, struct task_struct *current, u32 id)
 		c->dispatched = false;
 		patrol(scx_bpf_now());
 	}
+	/* No kick is sure to come for a thread that we have only just missed. */
+	due = due ?: READ_ONCE(c->linked);
+	if (due && is_enqueued(due) && is_free_for(due, cpu))
+		scx_bpf_kick_cpu(cpu, SCX_KICK_PREEMPT);
 }
 
 void BPF_STRUCT_OPS(rtlock_dispatch, s32 cpu, struct task_struct *prev)

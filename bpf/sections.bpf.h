@@ -70,7 +70,7 @@ __noinline int inspect(u32 id)
 /* Thread `id` is being woken from this CPU. If that is a quiet hand-off, the unlocker's claims end. */
 static __always_inline void note_hand_off(u32 id)
 {
-	u32 holder = cpu_at(bpf_get_smp_processor_id())->seated;
+	u32 holder = cpu_at(this_cpu())->seated;
 	struct thread *t = thread_at(holder);
 	u64 section;
 

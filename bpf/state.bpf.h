@@ -105,6 +105,7 @@ struct cpu_state {
 	u64 deferred_at;
 	u64 daemon_ran;		/* since it last got this CPU */
 	u64 debt;		/* to ordinary tasks */
+	u64 unkicked[RTLOCK_CPU_WORDS];	/* the CPUs that it has disturbed */
 } __attribute__((aligned(64)));
 
 struct thread threads[RTLOCK_THREADS];

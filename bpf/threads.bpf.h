@@ -33,7 +33,8 @@ static __always_inline void set_seat(u32 id, s32 cpu)
 	struct thread *t = thread_at(id);
 	bool changed = job_at(id)->running != (cpu != NO_CPU);
 
-	t->seat = cpu;
+	/* We read its link after this, and that CPU reads the seat, so one of us sees the other. */
+	__sync_lock_test_and_set(&t->seat, cpu);
 	job_at(id)->running = cpu != NO_CPU;
 	if (changed && (t->entitlement.flags & RTLOCK_ENTITLED_FOLLOWED))
 		notify(id, RTLOCK_NOTICE_JOB);
@@ -50,12 +51,13 @@ static __always_inline u32 seated_on(s32 cpu)
 static __always_inline void unseat(s32 cpu)
 {
 	u32 id = seated_on(cpu);
-	s32 link = thread_at(id)->link;
+	s32 link;
 
 	cpu_at(cpu)->seated = 0;
 	if (!id)
 		return;
 	set_seat(id, NO_CPU);
+	link = READ_ONCE(thread_at(id)->link);
 	if (link != NO_CPU && link != cpu && thread_at(id)->parked_at)
 		scx_bpf_kick_cpu(link, SCX_KICK_PREEMPT);
 }
@@ -137,7 +139,6 @@ static __always_inline void enqueue_thread(struct task_struct *p, u32 id, u64 fl
 {
 	struct thread *t = thread_at(id);
 	s32 cpu = scx_bpf_task_cpu(p), link;
-	bool was_ready = t->ready;
 
 	note_runnable(p, id, cpu, is_migration_disabled(p) ? cpu : NO_CPU);
 	if ((flags & SCX_ENQ_WAKEUP) && may_enter(id, cpu)) {
@@ -148,21 +149,33 @@ static __always_inline void enqueue_thread(struct task_struct *p, u32 id, u64 fl
 	}
 	if (is_real_time(t) || parks_as_ordinary(id)) {
 		t->fair_dsq = 0;
-		t->parked_at = scx_bpf_now();
+		__sync_lock_test_and_set(&t->parked_at, scx_bpf_now());
 		scx_bpf_dsq_insert(p, id, LONG_SLICE, flags);
 		unpin(id);
 	} else {
-		t->fair_dsq = enqueue_fair(p, flags);
+		__sync_lock_test_and_set(&t->fair_dsq, enqueue_fair(p, flags));
 	}
 	/* Its CPU may have looked for it in vain, unless it has just left that very CPU. */
 	link = READ_ONCE(t->link);
-	if (was_ready && link != NO_CPU && link != t->seat)
-		scx_bpf_kick_cpu(link, SCX_KICK_PREEMPT);
+	if (link != NO_CPU && link != t->seat)
+		owe_kick(this_cpu(), link);
 	kick_disturbed(NO_CPU);
 }
 
-/* Moves thread `id` to this CPU, from wherever it waits. */
-static __noinline bool fetch(u32 id)
+/*
+ * Whether the thread is in a queue, or as good as: the kernel inserts it only once ops.enqueue has
+ * returned. That marks it and then reads its link. A CPU that is linked to it too late for that
+ * sees the mark here, and must try again until it can fetch the thread.
+ */
+static __always_inline bool is_enqueued(u32 id)
+{
+	struct thread *t = thread_at(id);
+
+	return __sync_val_compare_and_swap(&t->parked_at, 0, 0) || READ_ONCE(t->fair_dsq);
+}
+
+/* Moves thread `id` to `cpu`, which is this one, from wherever it waits. */
+static __noinline bool fetch(u32 id, s32 cpu)
 {
 	u64 fair = thread_at(id)->fair_dsq;
 	struct task_struct *p;
@@ -176,7 +189,10 @@ static __noinline bool fetch(u32 id)
 			}
 		}
 	}
-	return scx_bpf_dsq_move_to_local(id, 0);
+	if (!scx_bpf_dsq_move_to_local(id, 0))
+		return false;
+	cpu_at(cpu)->entering = id;
+	return true;
 }
 
 /* The thread leaves us: it sleeps, dies or moves to another class. */

@@ -2,7 +2,9 @@
 
 use std::process::Command;
 
-use crate::harness::{Daemon, Machine, preloaded, program, scratch, scx_rtlock, succeed};
+use crate::harness::{
+    Daemon, Machine, preloaded, program, scratch, scx_rtlock, succeed, violations,
+};
 
 struct Stretch {
     cpu: usize,
@@ -136,6 +138,18 @@ fn global_fixed_priorities() {
 #[test]
 fn global_edf() {
     global("edf");
+}
+
+#[test]
+fn no_cpu_stays_idle_for_a_thread_that_woke_as_it_fell_free() {
+    let _machine = Machine::bare();
+    // An ordinary task's visit would end the idling, and so hide it.
+    let daemon = Daemon::start(&mut scx_rtlock(["--isolate", "2-3"]));
+    let trace = scratch("jostle.trace");
+    let mut run = scx_rtlock(["run", "--trace"]);
+    succeed(run.arg(&trace).arg("--").arg(program("jostle")).arg("4000"));
+    assert_eq!(violations(&trace), None);
+    daemon.stop();
 }
 
 #[test]

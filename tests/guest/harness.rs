@@ -1,7 +1,7 @@
 //! The product, the test programs, and the scheduler that the tests share.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -173,6 +173,25 @@ pub fn json(command: &mut Command) -> Value {
     serde_json::from_str(&text).unwrap_or_else(|error| panic!("{error}: {text}"))
 }
 
+/// Copies the evidence of a failure to where it outlasts the guest.
+pub fn keep(file: &Path) {
+    let folder = built("../failures");
+    fs::create_dir_all(&folder).unwrap();
+    let number = fs::read_dir(&folder).unwrap().count();
+    let copy = folder.join(format!("{number}-{}", file.file_name().unwrap().display()));
+    fs::copy(file, &copy).unwrap();
+    eprintln!("kept {}", copy.canonicalize().unwrap().display());
+}
+
+/// What the checker says of a trace that breaks a rule.
+pub fn violations(trace: &Path) -> Option<String> {
+    let output = Running::start(scx_rtlock(["check"]).arg(trace)).finish();
+    (!output.status.success()).then(|| {
+        keep(trace);
+        String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned()
+    })
+}
+
 pub fn is_attached() -> bool {
     fs::read_to_string("/sys/kernel/sched_ext/state")
         .unwrap()
@@ -200,10 +219,14 @@ impl Daemon {
     pub fn start(command: &mut Command) -> Self {
         let mut daemon = Self(Running::start(command));
         daemon.await_attachment(1);
-        // A failing test shows the scheduler's state, before it kills its processes.
+        // A failing test shows the kernel's and the scheduler's state, before it kills its processes.
         let (pid, log) = (daemon.0.pid(), daemon.0.files[1].clone());
         std::panic::set_hook(Box::new(move |failure| {
             eprintln!("{failure}");
+            let columns = "pid,tid,cls,rtprio,stat,psr,time,wchan:24,comm";
+            if let Ok(threads) = Command::new("ps").args(["-eLo", columns]).output() {
+                eprintln!("{}", String::from_utf8_lossy(&threads.stdout));
+            }
             // SAFETY: the call takes only numbers. The log is there until the child is reaped.
             if log.exists() && unsafe { libc::kill(pid as i32, libc::SIGUSR1) } == 0 {
                 std::thread::sleep(Duration::from_secs(2));

@@ -8,17 +8,19 @@ use rtlock_model::trace::{Reader, Sink};
 use rtlock_model::{Duration, Protocol, System};
 use rtlock_simulator::{Outline, Scenario, random_system};
 
-use crate::harness::{Machine, Running, scratch, scx_rtlock, succeed};
+use crate::harness::{Machine, keep, scratch, scx_rtlock, succeed, violations};
 
 /// Makes the scenarios' closest events 30 ms apart, which is more than a guest's worst wake-up.
 const SLOWDOWN: u64 = 60;
+
+const TRACE: &str = "rehearsal.trace";
 
 fn runs(protocol: Protocol) -> bool {
     rtlock_engine::needs(protocol).is_some_and(|needs| needs.on_kernel)
 }
 
 fn rehearse(system: &System, until: Duration) -> PathBuf {
-    let (file, trace) = (scratch("rehearsal.toml"), scratch("rehearsal.trace"));
+    let (file, trace) = (scratch("rehearsal.toml"), scratch(TRACE));
     // Sections here are far longer than any real one.
     let mut system = system.clone();
     system.platform.max_section = Some(until);
@@ -31,15 +33,8 @@ fn rehearse(system: &System, until: Duration) -> PathBuf {
     trace
 }
 
-fn violations(trace: &Path) -> Vec<String> {
-    let output = Running::start(scx_rtlock(["check"]).arg(trace)).finish();
-    let said =
-        || String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into_owned();
-    (!output.status.success()).then(said).into_iter().collect()
-}
-
 /// How a rehearsal departs from the scenario's order, and what the checker finds in it.
-fn play(scenario: &Scenario, protocol: Protocol) -> (Vec<String>, Vec<String>) {
+fn play(scenario: &Scenario, protocol: Protocol) -> (Vec<String>, Option<String>) {
     let scenario = scenario.under(protocol).slowed(SLOWDOWN);
     let trace = rehearse(&scenario.system, scenario.until);
     let mut outline = Outline::new(&scenario.system);
@@ -75,6 +70,9 @@ fn expect_all(cases: impl IntoIterator<Item = (String, Scenario, Protocol)>) {
     let (mut played, mut failures) = (0, Vec::new());
     for (name, scenario, protocol) in cases.into_iter().filter(|case| runs(case.2)) {
         let (differences, violations) = play(&scenario, protocol);
+        if !differences.is_empty() {
+            keep(&scratch(TRACE));
+        }
         let problems = differences.iter().chain(&violations);
         failures.extend(problems.map(|problem| format!("{name} under {protocol}: {problem}")));
         played += 1;
@@ -146,7 +144,7 @@ fn every_scenario() {
 }
 
 /// Rehearses the first system for two CPUs from this seed on.
-pub fn violations_in_random_system(protocol: Protocol, seed: u64) -> Vec<String> {
+pub fn violations_in_random_system(protocol: Protocol, seed: u64) -> Option<String> {
     let mut systems = (seed..).map(|seed| random_system(protocol, seed, Duration::from_millis(5)));
     let system = systems.find(|system| system.platform.cpus == 2).unwrap();
     violations(&rehearse(&system, Duration::from_millis(2000)))

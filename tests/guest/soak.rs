@@ -108,7 +108,7 @@ fn soak() {
             counters.finish();
             let seed = random.rand_u32().into();
             let found = violations_in_random_system(Protocol::Omip, seed);
-            assert!(found.is_empty(), "seed {seed}:\n{}", found.concat());
+            assert!(found.is_none(), "seed {seed}:\n{}", found.unwrap());
             counters = Counters::start();
         }
     }

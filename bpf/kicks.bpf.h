@@ -1,0 +1,56 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * Making CPUs dispatch again after a change.
+ *
+ * A kick is owed by the CPU that made the change, and no other may deliver or drop it. The kernel
+ * sends it when that CPU next takes interrupts: after the change is whole, and after a waking
+ * thread is in its queue. Any sooner, and the kicked CPU would find nothing and stay idle.
+ */
+#pragma once
+
+#include "state.bpf.h"
+
+#define this_cpu() ((s32)bpf_get_smp_processor_id())
+
+static __always_inline void owe_kicks(s32 debtor, u32 word, u64 bits)
+{
+	__sync_fetch_and_or(ELEMENT(cpu_at(debtor)->unkicked, word), bits);
+}
+
+static __always_inline void owe_kick(s32 debtor, s32 cpu)
+{
+	cpu_at(cpu)->version++;
+	owe_kicks(debtor, (u32)cpu / 64, 1ULL << (cpu & 63));
+}
+
+__noinline int kick_all_disturbed(s32 spared)
+{
+	struct cpu_state *c = cpu_at(this_cpu());
+	u32 word;
+
+	for_each_index(word, nr_cpu_words) {
+		u64 bits = *ELEMENT(c->unkicked, word);
+
+		if (bits)
+			bits = __sync_lock_test_and_set(ELEMENT(c->unkicked, word), 0);
+		for (; bits && can_loop; bits &= bits - 1) {
+			s32 cpu = word * 64 + lowest_bit(bits);
+
+			if (cpu != spared)
+				scx_bpf_kick_cpu(cpu, SCX_KICK_PREEMPT);
+		}
+	}
+	return 0;
+}
+
+/* Delivers the kicks that this CPU owes, but for `spared`, which is about to dispatch anyway. */
+static __always_inline int kick_disturbed(s32 spared)
+{
+	u64 *unkicked = cpu_at(this_cpu())->unkicked;
+
+	if (nr_cpu_words > 1)
+		return kick_all_disturbed(spared);
+	if (spared != NO_CPU && (READ_ONCE(*unkicked) >> (spared & 63) & 1))
+		__sync_fetch_and_and(unkicked, ~(1ULL << (spared & 63)));
+	return READ_ONCE(*unkicked) ? kick_all_disturbed(spared) : 0;
+}
