@@ -48,20 +48,33 @@ static double ms(clockid_t clock)
 	return t.tv_sec * 1e3 + t.tv_nsec / 1e6;
 }
 
+/* The caller can be preempted at any point of this, and go on where `cpu` is no longer its own. */
+static struct stretch *present_stretch(struct job *job)
+{
+	for (;;) {
+		int cpu = sched_getcpu() % CPUS;
+		struct stretch *last = latest[cpu], *next;
+
+		if (last && last->job == job)
+			return last;
+		if (sched_getcpu() % CPUS != cpu)
+			continue;
+		next = &stretches[count++ % STRETCHES];
+		*next = (struct stretch){ job, cpu, 0 };
+		if (atomic_compare_exchange_strong(&latest[cpu], &last, next))
+			return next;
+		next->job = NULL;
+	}
+}
+
 static void compute(struct job *job, double length)
 {
 	double now = ms(CLOCK_THREAD_CPUTIME_ID), end = now + length;
 
 	while (now < end) {
-		int cpu = sched_getcpu() % CPUS;
-		struct stretch *stretch = latest[cpu];
+		struct stretch *stretch = present_stretch(job);
 		double before = now;
 
-		if (!stretch || stretch->job != job) {
-			stretch = &stretches[count++ % STRETCHES];
-			*stretch = (struct stretch){ job, cpu, 0 };
-			latest[cpu] = stretch;
-		}
 		now = ms(CLOCK_THREAD_CPUTIME_ID);
 		stretch->used += now - before;
 	}
@@ -123,6 +136,7 @@ int main(int argc, char **argv)
 	for (int i = 1; i < argc; i++)
 		pthread_join(jobs[i].thread, NULL);
 	for (int i = 0; i < count && i < STRETCHES; i++)
-		printf("%d %s %.1f\n", stretches[i].cpu, stretches[i].job->name, stretches[i].used);
+		if (stretches[i].job)
+			printf("%d %s %.1f\n", stretches[i].cpu, stretches[i].job->name, stretches[i].used);
 	return 0;
 }
