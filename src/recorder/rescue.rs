@@ -3,7 +3,12 @@
 //! The collector is an ordinary thread. Only when it is late for a round does a real-time thread
 //! wake, and raise it above everything until that round is done. If it is late even then, it may
 //! wait for a lock of the allocator or the kernel that the starved writer holds, so that is raised too.
+//!
+//! On PREEMPT_RT a hog also holds up every timer but a real-time thread's own time-out. There the
+//! collector stays raised, and the watcher does not rely on its alarm to wake it.
 
+use std::fs;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32};
@@ -11,6 +16,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use nix::unistd::gettid;
 use rtlock_interface::Policy;
@@ -18,10 +24,14 @@ use rtlock_interface::Policy;
 /// How long a raised collector may take before the writer is raised too.
 const GRACE: Duration = Duration::from_millis(20);
 
+/// How often the watcher looks at an alarm that a hog could silence.
+const GLANCE_MS: u16 = 20;
+
 const HIGHEST: u32 = 99;
 
 struct Alarm {
     timer: TimerFd,
+    is_preempt_rt: bool,
     raised: AtomicBool,
     /// The writer's tid while it is raised, or else 0.
     raised_writer: AtomicI32,
@@ -33,6 +43,16 @@ impl Alarm {
         let _ = self
             .timer
             .set(Expiration::OneShot(time.into()), TimerSetTimeFlags::empty());
+    }
+
+    /// Returns when it is due.
+    fn wait(&self) -> nix::Result<()> {
+        let patience = self.is_preempt_rt.then_some(GLANCE_MS);
+        while self.timer.get()?.is_some() {
+            let mut timer = [PollFd::new(self.timer.as_fd(), PollFlags::POLLIN)];
+            let _ = poll(&mut timer, patience);
+        }
+        Ok(())
     }
 }
 
@@ -63,17 +83,20 @@ impl Rescue {
         let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
         let alarm = Arc::new(Alarm {
             timer,
+            is_preempt_rt: fs::read_to_string("/proc/sys/kernel/version")
+                .is_ok_and(|it| it.contains("PREEMPT_RT")),
             raised: false.into(),
             raised_writer: 0.into(),
             over: false.into(),
         });
         let (watched, shared) = (gettid().as_raw(), alarm.clone());
+        alarm.ring_in(GRACE);
         // The watcher inherits this, and so never has to get past a hog to raise itself.
         raise(0, HIGHEST);
         let watcher = thread::Builder::new()
             .name("rtlock-rescue".into())
             .spawn(move || {
-                while shared.timer.wait().is_ok() && !shared.over.load(SeqCst) {
+                while shared.wait().is_ok() && !shared.over.load(SeqCst) {
                     shared.ring_in(GRACE);
                     if shared.raised.load(SeqCst)
                         && let writer @ 1.. = writer()
@@ -98,7 +121,7 @@ impl Rescue {
         if let writer @ 1.. = self.alarm.raised_writer.swap(0, SeqCst) {
             lower(writer);
         }
-        if self.alarm.raised.swap(false, SeqCst) {
+        if self.alarm.raised.swap(false, SeqCst) && !self.alarm.is_preempt_rt {
             lower(0);
         }
     }
