@@ -14,7 +14,7 @@ use rtlock_interface::sys::{
     RTLOCK_NOTICE_POLICY, RTLOCK_ORDER_RESUME, rtlock_event, rtlock_order, rtlock_tables,
 };
 use rtlock_model::CpuSet;
-use scx_utils::{ScxExitKind, Topology, UserExitInfo};
+use scx_utils::{ScxExitKind, Topology, UserExitInfo, compat};
 use scx_utils::{scx_ops_attach, scx_ops_load, scx_ops_open, uei_exited, uei_read};
 
 use crate::procfs;
@@ -99,7 +99,10 @@ impl<'a> Scheduler<'a> {
         libbpf_rs::set_print(Some((level, |_, text| log::debug!("{}", text.trim_end()))));
         let options: Option<libbpf_rs::libbpf_sys::bpf_object_open_opts> = None;
         let mut skel = scx_ops_open!(builder, object, rtlock_ops, options)?;
-        skel.struct_ops.rtlock_ops_mut().exit_dump_len = settings.exit_dump_len;
+        let ops = skel.struct_ops.rtlock_ops_mut();
+        ops.exit_dump_len = settings.exit_dump_len;
+        // Else kernels after 6.13 put such a task straight back on its CPU, whoever is due there.
+        ops.flags |= *compat::SCX_OPS_ENQ_MIGRATION_DISABLED;
         let rodata = skel
             .maps
             .rodata_data
