@@ -4,8 +4,8 @@
 //! wake, and raise it above everything until that round is done. If it is late even then, it may
 //! wait for a lock of the allocator or the kernel that the starved writer holds, so that is raised too.
 //!
-//! On PREEMPT_RT a hog also holds up every timer but a real-time thread's own time-out. There the
-//! collector stays raised, and the watcher does not rely on its alarm to wake it.
+//! Where a hog would hold up our timers too, the collector stays raised, and the watcher does not
+//! rely on its alarm to wake it.
 
 use std::fs;
 use std::os::fd::AsFd;
@@ -21,6 +21,8 @@ use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFl
 use nix::unistd::gettid;
 use rtlock_interface::Policy;
 
+use crate::readiness;
+
 /// How long a raised collector may take before the writer is raised too.
 const GRACE: Duration = Duration::from_millis(20);
 
@@ -31,7 +33,7 @@ const HIGHEST: u32 = 99;
 
 struct Alarm {
     timer: TimerFd,
-    is_preempt_rt: bool,
+    timers_can_starve: bool,
     raised: AtomicBool,
     /// The writer's tid while it is raised, or else 0.
     raised_writer: AtomicI32,
@@ -47,13 +49,20 @@ impl Alarm {
 
     /// Returns when it is due.
     fn wait(&self) -> nix::Result<()> {
-        let patience = self.is_preempt_rt.then_some(GLANCE_MS);
+        let patience = self.timers_can_starve.then_some(GLANCE_MS);
         while self.timer.get()?.is_some() {
             let mut timer = [PollFd::new(self.timer.as_fd(), PollFlags::POLLIN)];
             let _ = poll(&mut timer, patience);
         }
         Ok(())
     }
+}
+
+/// PREEMPT_RT runs all timers but a real-time thread's own time-outs at the lowest `SCHED_FIFO`
+/// priority. That is still above the threads of our scheduler.
+fn timers_can_starve() -> bool {
+    let version = fs::read_to_string("/proc/sys/kernel/version").unwrap_or_default();
+    version.contains("PREEMPT_RT") && !readiness::is_ours_loaded()
 }
 
 /// Makes thread `tid`, or the caller for 0, an ordinary thread.
@@ -83,8 +92,7 @@ impl Rescue {
         let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
         let alarm = Arc::new(Alarm {
             timer,
-            is_preempt_rt: fs::read_to_string("/proc/sys/kernel/version")
-                .is_ok_and(|it| it.contains("PREEMPT_RT")),
+            timers_can_starve: timers_can_starve(),
             raised: false.into(),
             raised_writer: 0.into(),
             over: false.into(),
@@ -121,7 +129,7 @@ impl Rescue {
         if let writer @ 1.. = self.alarm.raised_writer.swap(0, SeqCst) {
             lower(writer);
         }
-        if self.alarm.raised.swap(false, SeqCst) && !self.alarm.is_preempt_rt {
+        if self.alarm.raised.swap(false, SeqCst) && !self.alarm.timers_can_starve {
             lower(0);
         }
     }
