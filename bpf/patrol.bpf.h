@@ -63,9 +63,9 @@ __noinline int look_after(u32 id, u64 now)
 {
 	struct thread *t = thread_at(id);
 	u32 flags = t->entitlement.flags, plight;
-	u64 benched_until = job_at(id)->benched_until;
+	u64 benched_until = job_at(id)->benched_until, parked_at = READ_ONCE(t->parked_at);
 
-	if (!daemon_stopped && !time_after(now, t->parked_at + PATROL_PERIOD))
+	if (!parked_at || (!daemon_stopped && !time_after(now, parked_at + PATROL_PERIOD)))
 		return false;
 	plight = plight_of(t);
 	if (plight & DYING)
@@ -82,7 +82,7 @@ __noinline int look_after(u32 id, u64 now)
 		kick_disturbed(NO_CPU);
 	}
 	/* An ordinary thread gets back into its fair queue by running. */
-	if (!time_after(now, t->parked_at + STARVED_AFTER) && !(plight & HOLDS_UP_RCU) &&
+	if (!time_after(now, parked_at + STARVED_AFTER) && !(plight & HOLDS_UP_RCU) &&
 	    (is_real_time(t) || t->entitlement.flags))
 		return false;
 	invite(t->last_cpu, id, plight & HOLDS_UP_RCU);

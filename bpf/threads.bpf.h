@@ -155,9 +155,12 @@ static __always_inline void enqueue_thread(struct task_struct *p, u32 id, u64 fl
 	} else {
 		__sync_lock_test_and_set(&t->fair_dsq, enqueue_fair(p, flags));
 	}
-	/* Its CPU may have looked for it in vain, unless it has just left that very CPU. */
+	/*
+	 * Its CPU may have looked for it in vain, unless it has just left that very CPU. Its seat
+	 * alone does not show that: it may have been elsewhere as a guest.
+	 */
 	link = READ_ONCE(t->link);
-	if (link != NO_CPU && link != t->seat)
+	if (link != NO_CPU && (link != cpu || t->seat != cpu))
 		owe_kick(this_cpu(), link);
 	kick_disturbed(NO_CPU);
 }
