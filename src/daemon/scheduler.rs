@@ -101,7 +101,7 @@ impl<'a> Scheduler<'a> {
         let mut skel = scx_ops_open!(builder, object, rtlock_ops, options)?;
         let ops = skel.struct_ops.rtlock_ops_mut();
         ops.exit_dump_len = settings.exit_dump_len;
-        // Else kernels after 6.13 put such a task straight back on its CPU, whoever is due there.
+        // Else newer kernels put a task that cannot migrate back on its CPU, whoever is due there.
         ops.flags |= *compat::SCX_OPS_ENQ_MIGRATION_DISABLED;
         let rodata = skel
             .maps
