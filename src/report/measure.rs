@@ -11,8 +11,8 @@ use super::names::rounded;
 /// A job's steps beyond this many count towards its execution time only.
 const MOST_STEPS: usize = 300_000;
 
-/// A thread's start looks like a job, and so may this many more sleeps before it settles.
-const STARTUP_SLEEPS: usize = 8;
+/// A thread's start looks like a job, and so may this many more sleeps as it starts, or as it ends.
+const STRAY_SLEEPS: usize = 8;
 
 /// One thread's jobs.
 #[derive(Default)]
@@ -75,9 +75,8 @@ impl Jobs {
     pub fn period(&self) -> Option<(Duration, bool)> {
         let first = usize::from(!self.declared && self.gaps.len() > 1);
         let gaps = &self.gaps[first..];
-        let later = (1..=STARTUP_SLEEPS).filter_map(|skipped| gaps.get(skipped..));
-        let settled = later.filter(|rest| !self.declared && rest.len() >= 3);
-        match [gaps].into_iter().chain(settled).find_map(regular_gap) {
+        let settled = || settled_gap(gaps).filter(|_| !self.declared);
+        match regular_gap(gaps).or_else(settled) {
             Some(period) => Some((period, false)),
             None => Some((*gaps.iter().min()?, true)),
         }
@@ -92,6 +91,17 @@ fn regular_gap(gaps: &[Duration]) -> Option<Duration> {
     gaps.retain(|&gap| gap * 10 >= median * 9 && gap * 10 <= median * 11);
     let mean = gaps.iter().copied().sum::<Duration>().as_nanos() / gaps.len() as u64;
     (gaps.len() * 3 >= all * 2).then(|| rounded(Duration::from_nanos(mean)))
+}
+
+/// The same without the sleeps of a thread's start and end. Those of its end fit in one period.
+fn settled_gap(gaps: &[Duration]) -> Option<Duration> {
+    let cuts = || 0..=STRAY_SLEEPS;
+    let mut cuts = cuts().flat_map(|end| cuts().map(move |start| (start, end)));
+    cuts.find_map(|(start, end)| {
+        let (steady, last) = gaps.split_at(gaps.len().checked_sub(end)?);
+        let steady = steady.get(start..).filter(|it| it.len() >= 3)?;
+        regular_gap(steady).filter(|&period| last.iter().copied().sum::<Duration>() < period)
+    })
 }
 
 /// The jobs of the program's threads.
