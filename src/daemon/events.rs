@@ -229,5 +229,6 @@ impl Daemon<'_> {
             .for_each(|event| self.counters.note_reaction(done.saturating_sub(event.time)));
         self.counters.processes.set(self.processes.len() as u64);
         self.counters.threads.set(self.threads.len() as u64);
+        self.counters.locks.set(self.locks.len() as u64);
     }
 }

@@ -13,8 +13,8 @@ use super::scheduler::flags;
 use super::state::{Daemon, Lock, Place};
 use crate::recorder::feed;
 
-/// When a process has this many locks, those that have lost their records are forgotten.
-const LOCKS_PER_PROCESS: usize = 2 * (RTLOCK_BUCKETS * RTLOCK_WAYS) as usize;
+/// A process's locks are not swept until it has this many more than twice those last kept.
+const SWEEP_SLACK: usize = 64;
 
 /// A protocol that the engine lacks acts as the default.
 pub fn needs_of(protocol: Protocol) -> Needs {
@@ -83,9 +83,6 @@ impl Daemon<'_> {
     }
 
     fn add_place(&mut self, id: LockId, pid: i32, address: u64) {
-        if self.processes[&pid].locks.len() >= LOCKS_PER_PROCESS {
-            self.forget_locks(pid, |lock, is_current| lock.is_idle() && !is_current);
-        }
         if let Some(process) = self.processes.get_mut(&pid) {
             let generation = generation(&process.region, address);
             self.locks[id].places.push(Place {
@@ -117,6 +114,16 @@ impl Daemon<'_> {
         }
     }
 
+    /// Prepares for a new lock at an address. Now and then it also forgets the idle locks that have
+    /// no record, which `find_lock` would never return: the tables keep the size that they reach.
+    fn make_room(&mut self, pid: i32, address: u64) {
+        self.remove_place(pid, address);
+        let process = &self.processes[&pid];
+        if process.locks.len() >= 2 * process.locks_kept + SWEEP_SLACK {
+            self.forget_locks(pid, |lock, is_current| lock.is_idle() && !is_current);
+        }
+    }
+
     /// Whether the lock at this address still has the record that it had when we met it.
     fn is_current(&self, id: LockId, pid: i32, address: u64) -> bool {
         let now = generation(&self.processes[&pid].region, address);
@@ -133,6 +140,9 @@ impl Daemon<'_> {
         for address in chosen.map(|(&address, _)| address).collect::<Vec<_>>() {
             self.remove_place(pid, address);
         }
+        if let Some(process) = self.processes.get_mut(&pid) {
+            process.locks_kept = process.locks.len();
+        }
     }
 
     /// The lock at an address, if we know it.
@@ -144,7 +154,7 @@ impl Daemon<'_> {
     /// The lock at an address, which gets the process's default protocol if it is new to us.
     pub fn lock_at(&mut self, pid: i32, address: u64) -> LockId {
         self.find_lock(pid, address).unwrap_or_else(|| {
-            self.remove_place(pid, address);
+            self.make_room(pid, address);
             let mut spec = LockSpec::new(self.processes[&pid].protocol);
             spec.scope = pid as u32;
             let id = self.add_lock(spec);
@@ -220,7 +230,7 @@ impl Daemon<'_> {
     ) -> Result<(), i32> {
         let address = introduction.address;
         let id = self.find_lock(pid, address).unwrap_or_else(|| {
-            self.remove_place(pid, address);
+            self.make_room(pid, address);
             let known = introduction
                 .shared
                 .and_then(|place| self.shared_locks.get(&place).copied());

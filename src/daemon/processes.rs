@@ -132,6 +132,7 @@ impl Daemon<'_> {
             threads: HashMap::new(),
             tids: HashMap::new(),
             locks: HashMap::new(),
+            locks_kept: 0,
             recording: 0,
             fallbacks_seen: 0,
             deadlocks: 0,

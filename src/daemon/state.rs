@@ -52,6 +52,8 @@ pub struct Process {
     pub tids: HashMap<u32, ThreadId>,
     /// By address.
     pub locks: HashMap<u64, LockId>,
+    /// How many were left when we last forgot some.
+    pub locks_kept: usize,
     /// The recording that has been told about it.
     pub recording: u32,
     pub fallbacks_seen: u32,

@@ -54,6 +54,7 @@ figures! {
     reactions: "Events from the scheduler",
     reaction_mean_us: "Mean time from an event until the daemon has acted on it",
     reaction_max_us: "Longest such time",
+    locks: "Locks that the daemon knows, now",
 }
 
 #[derive(Default)]

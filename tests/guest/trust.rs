@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use crate::counters::{Counters, MANAGED, real_policy};
-use crate::harness::{Machine, Running, built, json, program, scratch, succeed};
+use crate::harness::{Machine, Running, built, eventually, json, program, scratch, succeed};
 
 /// A test program under the shim as the user nobody, with this `RLIMIT_RTPRIO`.
 pub fn unprivileged(name: &str, limit: u64) -> Command {
@@ -113,4 +113,17 @@ fn noise_and_floods_harm_only_their_source() {
         }
     }
     counters.finish();
+}
+
+#[test]
+fn locks_that_do_not_exist_do_not_pile_up_in_the_daemon() {
+    let machine = Machine::scheduled();
+    let unruly = Running::start(unprivileged("unruly", 5).args(["phantoms", "1000"]));
+    eventually("the daemon has heard of all", || {
+        unruly.stdout() == "done\n"
+    });
+    let known = machine.daemon().figure("locks");
+    assert!((1..100).contains(&known), "{known} locks");
+    drop(unruly);
+    eventually("none is left", || machine.daemon().figure("locks") == 0);
 }

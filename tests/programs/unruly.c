@@ -5,7 +5,9 @@
  *   calls     sends the daemon truncated and random calls about its own region, as fast as it can
  *   priority  asks for every policy for each of its slots, and for a slot that names thread TID
  *
- * Then it prints the real policy that it has.
+ * Then it prints the real policy that it has. But with
+ *
+ *   phantoms  it claims to wait for each of COUNT locks that do not exist, says "done", and stays
  */
 #define _GNU_SOURCE
 #include <sched.h>
@@ -58,6 +60,25 @@ static void send_call(struct rtlock_call *call, size_t length, int waits)
 	close(door);
 }
 
+static void wait_for_phantoms(int count)
+{
+	struct rtlock_slot *slot = &region->slots[0];
+	const u64 outside = 4ULL << 56;
+
+	slot->status.section = 1 | RTLOCK_SECTION_WAITING;
+	for (int lock = 1; lock <= count; lock++) {
+		slot->entries[0] = outside | lock * 64;
+		slot->status.news++;
+		do
+			usleep(100);
+		while (slot->news_seen != slot->status.news);
+	}
+	puts("done");
+	fflush(stdout);
+	for (;;)
+		pause();
+}
+
 int main(int argc, char **argv)
 {
 	struct rtlock_call call = { 0 };
@@ -66,6 +87,8 @@ int main(int argc, char **argv)
 	find_region();
 	/* With the right to it, it is bound and heard. */
 	sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){ 1 });
+	if (!strcmp(argv[1], "phantoms"))
+		wait_for_phantoms(atoi(argv[2]));
 	for (time_t end = time(NULL) + 3; time(NULL) < end;) {
 		if (!strcmp(argv[1], "noise")) {
 			scramble(&region->slots[0], sizeof region->slots[0]);
