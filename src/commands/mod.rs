@@ -5,6 +5,7 @@ mod analyze;
 mod check;
 mod doctor;
 mod manuals;
+mod name_lock;
 mod protocols;
 mod record;
 mod rehearse;
@@ -19,7 +20,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::daemon::guardian;
+use crate::daemon::{deadlocks, guardian};
 
 /// The exit status for bad input or an unready machine.
 pub const BAD_INPUT: u8 = 2;
@@ -47,6 +48,8 @@ enum Command {
     Manuals(manuals::Args),
     #[command(name = guardian::COMMAND, hide = true)]
     Guardian,
+    #[command(name = deadlocks::NAMING_COMMAND, hide = true)]
+    NameLock(name_lock::Args),
     Record(record::Args),
     Report(report::Args),
     Simulate(simulate::Args),
@@ -68,6 +71,7 @@ impl Cli {
             Command::Manuals(args) => args.execute(),
             Command::Doctor(args) => args.execute(),
             Command::Guardian => guardian::stand_guard().map(|()| ExitCode::SUCCESS),
+            Command::NameLock(args) => args.execute(),
             Command::Record(args) => args.execute(),
             Command::Report(args) => args.execute(),
             Command::Simulate(args) => args.execute(),

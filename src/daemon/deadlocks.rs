@@ -1,15 +1,26 @@
 //! Naming the threads and locks of a deadlock.
 
-use rtlock_interface::LockOrigin;
+use std::process::Command;
+
 use rtlock_model::{LockId, ThreadId};
 
 use super::state::Daemon;
 use crate::procfs;
 use crate::recorder::feed::Directory;
-use crate::symbols::{AddressSpace, Symbols};
+
+/// The hidden command that prints the name of a lock.
+pub const NAMING_COMMAND: &str = "name-lock";
 
 /// A process's deadlocks beyond this many are only counted.
 const MOST_REPORTS: u32 = 3;
+
+/// Another process reads the program's symbols, since our memory is locked and would stay ours.
+fn name_of_lock(pid: i32, address: u64) -> Option<String> {
+    let output = Command::new("/proc/self/exe")
+        .args([NAMING_COMMAND, &pid.to_string(), &address.to_string()])
+        .output();
+    String::from_utf8(output.ok().filter(|it| it.status.success())?.stdout).ok()
+}
 
 impl Daemon<'_> {
     /// Each thread of `cycle` waits for its lock, which the next one holds.
@@ -35,17 +46,9 @@ impl Daemon<'_> {
         let links: Vec<_> = cycle.iter().map(facts).collect();
         // Reading symbols takes long, and deciding must go on.
         let _ = std::thread::Builder::new().spawn(move || {
-            let mut symbols = Symbols::default();
             let mut text = String::new();
             for (pid, tid, address, name) in &links {
-                let mut identify = |space| {
-                    symbols
-                        .identify(&space, *address, LockOrigin::default())
-                        .name
-                };
-                let name = name
-                    .clone()
-                    .or_else(|| AddressSpace::read(*pid).ok().map(&mut identify));
+                let name = name.clone().or_else(|| name_of_lock(*pid, *address));
                 let name = name.unwrap_or_else(|| format!("{address:#x}"));
                 text += &format!(
                     "thread {} waits for {name:?}, held by ",

@@ -1,7 +1,7 @@
 //! The daemon: loads the scheduler, takes processes in, and puts the engine's decisions into effect.
 
 mod clusters;
-mod deadlocks;
+pub mod deadlocks;
 mod decisions;
 mod dump;
 mod engagements;
