@@ -12,6 +12,12 @@ UEI_DEFINE(uei);
 /* A longer gap between two ticks means that the CPU was idle or taken. */
 #define LONGEST_TICK (20 * MILLISECONDS)
 
+/*
+ * A CPU that is going offline never dispatches again. If we went on asking it to, its kernel threads
+ * would preempt each other for ever, and it would never get there.
+ */
+#define MOST_DISPATCHES_ASKED 32
+
 s32 BPF_STRUCT_OPS(rtlock_select_cpu, struct task_struct *p, s32 previous, u64 flags)
 {
 	u32 id = binding_of(p);
@@ -104,7 +110,7 @@ void BPF_STRUCT_OPS(rtlock_dispatch, s32 cpu, struct task_struct *prev)
 	u32 id = current ? binding_of(current) : 0, version;
 	struct cpu_state *c = cpu_at(cpu);
 
-	c->entering = 0;
+	c->entering = c->dispatches_asked = 0;
 	if (c->away)
 		change_cpu(cpu, CHANGE_CPU_BACK);
 	if (id && !is_daemon(id) && current == bpf_get_current_task_btf() &&
@@ -162,8 +168,10 @@ void BPF_STRUCT_OPS(rtlock_running, struct task_struct *p)
 	/* A task in the local queue gets the CPU without a dispatch, whoever else is due. */
 	if (!chosen && c->linked != id && (c->linked || seated_on(cpu)))
 		again = true;
-	if (again || (!chosen && c->away))
+	if ((again || (!chosen && c->away)) && c->dispatches_asked < MOST_DISPATCHES_ASKED) {
+		c->dispatches_asked++;
 		scx_bpf_kick_cpu(cpu, SCX_KICK_PREEMPT);
+	}
 }
 
 void BPF_STRUCT_OPS(rtlock_stopping, struct task_struct *p, bool runnable)

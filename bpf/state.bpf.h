@@ -99,6 +99,7 @@ struct cpu_state {
 	u32 entering;		/* a thread in the local queue, where no other CPU can fetch it */
 	u32 guest;		/* a thread to run out of turn */
 	u32 paying;
+	u32 dispatches_asked;	/* by ops.running, since the last one */
 	u64 charged_at;		/* CLOCK_MONOTONIC, like all times that the daemon sees */
 	u64 fair_since;		/* the cheaper scx_bpf_now(), like ticked_at and parked_at */
 	u64 ticked_at;

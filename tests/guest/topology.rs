@@ -50,6 +50,25 @@ fn cpus_go_offline_and_return() {
     counters.finish();
 }
 
+/// A CPU that is going down no longer dispatches, yet its kernel threads have work to finish.
+#[test]
+#[ignore = "long: tools/test --full"]
+fn a_cpu_goes_offline_while_a_thread_is_due_on_it() {
+    let _machine = Machine::bare();
+    let _back = BackOnline(2);
+    let mut daemon = Daemon::plain();
+    for _ in 0..8 {
+        let attachments = daemon.attachments();
+        let _spinner = Running::start(preloaded("jobs").arg("spinner,fifo,5,4,0,100000"));
+        std::thread::sleep(std::time::Duration::from_millis(700));
+        succeed(&mut shell("echo 0 >/sys/devices/system/cpu/cpu2/online"));
+        daemon.await_attachment(attachments + 1);
+        set_online(2, true);
+        daemon.await_attachment(attachments + 2);
+    }
+    daemon.stop();
+}
+
 #[test]
 fn affinities_and_cpusets_change_under_migrating_holders() {
     let machine = Machine::scheduled();
