@@ -80,25 +80,28 @@ fn the_system_file_counts_and_nests_sections_and_knows_a_sporadic_task() {
     assert_eq!(task.requests, [request]);
 }
 
-/// The period in milliseconds of a thread that wakes at these times, and whether it is sporadic.
-fn period_of<const N: usize>(releases: [u32; N]) -> (u64, bool) {
+/// The period of a thread that wakes at these times, and whether it is sporadic.
+fn period_of<const N: usize>(releases: [u32; N]) -> (Duration, bool) {
     let jobs = releases.map(|at| format!("{at} run waiter 0; {at}.1 sleep waiter"));
     let system = measured(&Script::new().rounds(1, 0, &jobs.join(";")).save());
     let task = &system.tasks[0];
-    (task.period.unwrap().as_nanos() / 1_000_000, task.sporadic)
+    (task.period.unwrap(), task.sporadic)
 }
 
 #[test]
 fn sleeps_while_a_thread_starts_do_not_hide_its_period() {
-    assert_eq!(period_of([0, 1, 3, 4, 7, 500, 520, 540, 560]), (20, false));
+    assert_eq!(
+        period_of([0, 1, 3, 4, 7, 500, 520, 540, 560]),
+        (Duration::from_millis(20), false)
+    );
 }
 
 #[test]
 fn nor_do_those_while_it_ends() {
     let ending = [0, 3, 500, 520, 540, 560, 568, 569, 571, 575];
-    assert_eq!(period_of(ending), (20, false));
+    assert_eq!(period_of(ending), (Duration::from_millis(20), false));
     let going_on = [0, 3, 500, 520, 540, 560, 568, 569, 600, 650];
-    assert_eq!(period_of(going_on), (1, true));
+    assert_eq!(period_of(going_on), (Duration::from_millis(1), true));
 }
 
 #[test]
