@@ -181,23 +181,40 @@ impl Daemon<'_> {
         result
     }
 
-    fn home_of(&self, id: ThreadId, allowed: CpuSet) -> CpuSet {
+    /// The CPUs of its task in the system file, or else those that it asked for.
+    fn wanted_cpus(&self, id: ThreadId) -> CpuSet {
         let (thread, process) = (&self.threads[id], self.process_of(id));
         let placed = process
             .task(thread)
             .filter(|task| task.cluster.is_some() || process.system.platform.clusters.len() == 1);
-        let wanted = placed.map_or(CpuSet::from_words(thread.asked.cpus), |task| {
+        placed.map_or(CpuSet::from_words(thread.asked.cpus), |task| {
             process.system.cpus_of(task)
-        });
+        })
+    }
+
+    fn home_of(&self, id: ThreadId, allowed: CpuSet) -> CpuSet {
+        let wanted = self.wanted_cpus(id);
         let home = wanted.intersection(&allowed);
         if !home.is_empty() {
             return home;
         }
-        let thread = procfs::describe(thread.tid);
+        let thread = procfs::describe(self.threads[id].tid);
         log::warn!(
             "thread {thread} has lost its cluster: it cannot use CPUs {wanted}, and runs on {allowed}"
         );
         allowed
+    }
+
+    /// The real affinity of a thread that is new to us, if its whole home lies in that.
+    fn sufficient_affinity(&self, id: ThreadId) -> Option<CpuMask> {
+        let thread = &self.threads[id];
+        let is_split = self.process_of(id).portion_ends(thread).next().is_some();
+        if thread.widened_to.is_some() || is_split {
+            return None;
+        }
+        let real = Policy::real(thread.tid).ok()?.cpus;
+        let wanted = self.wanted_cpus(id).intersection(&self.scheduler.online);
+        (!wanted.is_empty() && wanted.is_subset(&CpuSet::from_words(real))).then_some(real)
     }
 
     /// Schedules the thread as its `asked`, `task` and `declared` now say.
@@ -206,6 +223,8 @@ impl Daemon<'_> {
         let (tid, asked) = (self.threads[id].tid, self.threads[id].asked);
         let was_real_time = self.threads[id].is_real_time();
         let (mut cpus, mut first_portion) = (self.scheduler.online, None);
+        // BPF lets a thread run on all of its affinity until it knows its home. So widen afterwards.
+        let mut kept = None;
         if priority != Priority::Ordinary {
             self.note_asked(id);
             self.threads[id].slot().managed.fetch_max(1, SeqCst);
@@ -214,7 +233,11 @@ impl Daemon<'_> {
                 ..asked.ordinary()
             }
             .set_real_class(tid)?;
-            let allowed = self.widen(id)?;
+            kept = self.sufficient_affinity(id);
+            let allowed = match kept {
+                Some(real) => CpuSet::from_words(*self.threads[id].widened_to.insert(real)),
+                None => self.widen(id)?,
+            };
             first_portion = self.usable_portion(id, 0);
             cpus = first_portion.unwrap_or_else(|| self.home_of(id, allowed));
         }
@@ -233,6 +256,9 @@ impl Daemon<'_> {
             procfs::set_timer_slack(tid, thread.is_real_time().into());
         }
         self.describe(id);
+        if kept.is_some() {
+            self.widen(id)?;
+        }
         self.enrol(id);
         if priority == Priority::Ordinary {
             self.restore(id)?;

@@ -41,31 +41,46 @@ fn the_daemon_is_killed_and_restarted() {
     counters.finish();
 }
 
-#[test]
-fn a_lock_that_is_held_and_waited_for_rejoins() {
+/// Who runs where, if the scheduler comes while a holder on CPU 2 is starved by these hogs and
+/// a thread on CPU 0 waits for it.
+fn attach_during_an_inversion(hogs: &[&str]) -> Vec<(u32, String)> {
     let _machine = Machine::bare();
     set_priority_of_rcu_and_timers(9);
-    // The holder sleeps as the hog comes. Preempted as an RCU reader, it would keep anything
+    // The holder sleeps as the hogs come. Preempted as an RCU reader, it would keep anything
     // from attaching.
-    let jobs = [
-        "holder,fifo,1,4,0,<a+z400+300+>a",
-        "hog,fifo,8,4,200,*",
-        "waiter,fifo,5,1,200,<a+20+>a",
-    ];
-    let program = Running::start(preloaded("jobs").args(jobs));
+    let program = Running::start(
+        preloaded("jobs")
+            .arg("holder,fifo,1,4,0,<a+z400+300+>a")
+            .args(hogs)
+            .arg("waiter,fifo,5,1,200,<a+20+>a"),
+    );
     sleep(Duration::from_secs(1));
     let daemon = Daemon::plain();
     let output = program.succeed();
     set_priority_of_rcu_and_timers(1);
-    let on_cpu0 = output
-        .lines()
-        .filter_map(|line| line.strip_prefix("0 ")?.split(' ').next());
-    assert_eq!(
-        on_cpu0.collect::<Vec<_>>(),
-        ["holder", "waiter"],
-        "{output}"
-    );
     daemon.stop();
+    let stretch = |line: &str| {
+        let words: Vec<_> = line.split(' ').collect();
+        (words[0].parse().unwrap(), words[1].to_owned())
+    };
+    output.lines().map(stretch).collect()
+}
+
+#[test]
+fn a_lock_that_is_held_and_waited_for_rejoins() {
+    let stretches = attach_during_an_inversion(&["hog,fifo,8,4,200,*"]);
+    let on_cpu0 = stretches.iter().filter(|it| it.0 == 0).map(|it| &it.1);
+    assert!(on_cpu0.eq(["holder", "waiter"]), "{stretches:?}");
+}
+
+#[test]
+fn threads_stay_on_their_cpus_while_they_are_taken_over() {
+    let stretches = attach_during_an_inversion(&["hog,rr,8,4,200,*"; 8]);
+    let hogs: Vec<_> = stretches.iter().filter(|it| it.1 == "hog").collect();
+    assert!(
+        hogs.len() >= 8 && hogs.iter().all(|it| it.0 == 2),
+        "{stretches:?}"
+    );
 }
 
 #[test]
