@@ -12,7 +12,9 @@ use anyhow::Result;
 use rtlock_interface::now;
 use rtlock_interface::sys::{RTLOCK_CALL_JOIN, RTLOCK_TRACE_EVENTS};
 
+use super::Scope;
 use super::observation::{Batch, Observation, Observations, ProcessNumber};
+use super::rations::Rations;
 use super::rescue::Rescue;
 use super::tap::Tap;
 use super::tracer::Tracer;
@@ -50,6 +52,8 @@ pub struct Shared {
     pub stop: AtomicBool,
     /// Observations that are collected and not yet written.
     pub backlog: AtomicUsize,
+    /// Batches that the writer has not finished with.
+    pub batches: AtomicUsize,
     /// The writer's tid while it runs, or else 0.
     pub writer: AtomicI32,
 }
@@ -63,10 +67,12 @@ pub struct Collector {
     /// The inodes of the regions that were tapped or refused.
     met: HashSet<u64>,
     observations: Observations,
+    /// Only where strangers are recorded.
+    rations: Option<Rations>,
 }
 
 impl Collector {
-    pub fn new(tracer: Tracer, door: Door, shared: Arc<Shared>) -> Self {
+    pub fn new(tracer: Tracer, door: Door, shared: Arc<Shared>, scope: Scope) -> Self {
         Self {
             tracer,
             door,
@@ -75,6 +81,7 @@ impl Collector {
             next_process: 0,
             met: HashSet::new(),
             observations: Vec::new(),
+            rations: (scope == Scope::Machine).then(Rations::default),
         }
     }
 
@@ -90,6 +97,9 @@ impl Collector {
                 self.observations.len(),
             );
             found.try_iter().for_each(|region| self.admit(region));
+            if ends {
+                self.rations = None;
+            }
             let complete_until = self.round().min(began);
             let millis = ((began - last_round) / 1_000_000).max(1);
             let is_busy = (self.observations.len() - before) as u64 > BUSY_RATE * millis;
@@ -145,15 +155,26 @@ impl Collector {
             .push((now(), Observation::Gone(tap.process)));
     }
 
-    /// Empties every ring. Returns the time up to which nothing is under way in one.
+    /// Empties every ring whose user is within the ration.
+    /// Returns the time up to which nothing is under way in one.
     fn round(&mut self) -> u64 {
         let mut complete_until = u64::MAX;
         self.tracer.drain(&mut self.observations);
+        if self.shared.batches.load(Relaxed) == 0 {
+            self.rations.iter_mut().for_each(Rations::renew);
+        }
         for index in (0..self.taps.len()).rev() {
+            let (uid, before) = (self.taps[index].uid, self.observations.len());
+            if self.rations.as_ref().is_some_and(|it| it.is_spent(uid)) {
+                continue;
+            }
             if self.taps[index].is_alive() {
                 complete_until = complete_until.min(self.taps[index].drain(&mut self.observations));
             } else {
                 self.close(index);
+            }
+            if let Some(rations) = &mut self.rations {
+                rations.spend(uid, self.observations.len() - before);
             }
         }
         complete_until
@@ -165,6 +186,7 @@ impl Collector {
             shed(&mut observations);
         }
         self.shared.backlog.fetch_add(observations.len(), Relaxed);
+        self.shared.batches.fetch_add(1, Relaxed);
         Batch {
             observations,
             complete_until,

@@ -9,6 +9,7 @@ pub mod feed;
 mod locks;
 mod merge;
 mod observation;
+mod rations;
 mod rescue;
 mod tap;
 #[cfg(test)]
@@ -133,7 +134,7 @@ impl Recorder {
         let shared = Arc::new(Shared::default());
         let (finder, found) = mpsc::channel();
         let (sender, batches) = mpsc::channel();
-        let collector = Collector::new(tracer, door, shared.clone());
+        let collector = Collector::new(tracer, door, shared.clone(), options.scope);
         let mut recorder = Self {
             path: path.to_owned(),
             scope: options.scope,
@@ -229,6 +230,7 @@ fn write(
                 eprintln!("scx_rtlock: tracing stops, and the program goes on: {error}");
             })?;
         }
+        shared.batches.fetch_sub(1, Relaxed);
     }
     merge
         .finish()

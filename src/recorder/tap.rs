@@ -12,6 +12,7 @@ use rtlock_model::CpuSet;
 
 use super::observation::{Arrival, Observation, Observations, Placement, ProcessNumber};
 use super::tracer::{OUR_NAME, pid_namespace};
+use crate::procfs::Status;
 use crate::region::MappedRegion;
 use crate::symbols::AddressSpace;
 
@@ -22,6 +23,8 @@ use crate::symbols::AddressSpace;
 pub struct Tap {
     pub region: MappedRegion,
     pub process: ProcessNumber,
+    /// The process's effective user when it was tapped.
+    pub uid: u32,
     reader: TraceReader,
     space: Arc<AddressSpace>,
 }
@@ -53,6 +56,7 @@ impl Tap {
             "process {other} is already recording process {pid}: end that recording first"
         );
         let space = Arc::new(AddressSpace::read(pid)?);
+        let uid = Status::read(pid).ok().and_then(|it| it.effective_uid());
         let arrival = Arrival {
             process,
             pid: pid as u32,
@@ -66,6 +70,7 @@ impl Tap {
         Ok(Self {
             region,
             process,
+            uid: uid.unwrap_or(u32::MAX),
             reader,
             space,
         })

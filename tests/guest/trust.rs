@@ -4,8 +4,10 @@ use std::fs;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use rtlock_model::trace::{Event, Reader, Record};
+
 use crate::counters::{Counters, MANAGED, real_policy};
-use crate::harness::{Machine, Running, built, eventually, json, program, scratch, succeed};
+use crate::harness::*;
 
 /// A test program under the shim as the user nobody, with this `RLIMIT_RTPRIO`.
 pub fn unprivileged(name: &str, limit: u64) -> Command {
@@ -47,6 +49,7 @@ fn a_priority_limit_is_enough_to_use_the_service() {
 #[test]
 fn no_priority_beyond_the_limit() {
     let _machine = Machine::scheduled();
+    let counters = Counters::start();
     for limit in [0, 89] {
         let output = Running::start(&mut unprivileged("inversion", limit)).finish();
         assert_eq!(
@@ -54,6 +57,7 @@ fn no_priority_beyond_the_limit() {
             "urgent: Operation not permitted\n"
         );
     }
+    counters.finish();
 }
 
 #[test]
@@ -78,6 +82,7 @@ fn no_non_preemptive_time_without_the_capability() {
 #[test]
 fn forged_calls_gain_nothing_and_touch_no_other_thread() {
     let _machine = Machine::scheduled();
+    let counters = Counters::start();
     let other = Running::start(Command::new("sleep").arg("100"));
     let pid = other.pid().to_string();
     assert_eq!(
@@ -89,6 +94,7 @@ fn forged_calls_gain_nothing_and_touch_no_other_thread() {
         format!("{MANAGED}\n")
     );
     assert_eq!(real_policy(other.pid() as i32), libc::SCHED_OTHER);
+    counters.finish();
 }
 
 #[test]
@@ -118,6 +124,7 @@ fn noise_and_floods_harm_only_their_source() {
 #[test]
 fn locks_that_do_not_exist_do_not_pile_up_in_the_daemon() {
     let machine = Machine::scheduled();
+    let counters = Counters::start();
     let unruly = Running::start(unprivileged("unruly", 5).args(["phantoms", "1000"]));
     eventually("the daemon has heard of all", || {
         unruly.stdout() == "done\n"
@@ -125,5 +132,36 @@ fn locks_that_do_not_exist_do_not_pile_up_in_the_daemon() {
     let known = machine.daemon().figure("locks");
     assert!((1..100).contains(&known), "{known} locks");
     drop(unruly);
+    counters.finish();
     eventually("none is left", || machine.daemon().figure("locks") == 0);
+}
+
+#[test]
+fn a_flood_of_events_costs_no_other_users_events() {
+    let _machine = Machine::bare();
+    let (pipe, trace) = (scratch("flood.pipe"), scratch("flood.trace"));
+    succeed(Command::new("mkfifo").arg(&pipe));
+    // Nobody reads yet, so the recorder's writer is as slow as it can be.
+    let recorder = Running::start(scx_rtlock(["record", "--for", "999s", "--trace"]).arg(&pipe));
+    let mut output = fs::File::open(&pipe).unwrap();
+    succeed(unprivileged("unruly", 0).args(["events", "1500000"]));
+    let modest = Running::start(preloaded("unruly").args(["events", "1000"]));
+    let pid = modest.pid();
+    modest.succeed();
+    signal(recorder.pid(), libc::SIGINT);
+    std::io::copy(&mut output, &mut fs::File::create(&trace).unwrap()).unwrap();
+    recorder.succeed();
+
+    let (mut thread, mut acquisitions) = (None, 0);
+    for record in Reader::open(&trace).unwrap() {
+        match record.unwrap() {
+            Record::Thread(it) if it.pid == pid => thread = Some(it.id),
+            Record::Event(_, Event::Acquire { thread: by, .. }) if Some(by) == thread => {
+                acquisitions += 1;
+            }
+            _ => {}
+        }
+    }
+    assert_eq!(acquisitions, 1000);
+    fs::remove_file(trace).unwrap();
 }

@@ -8,8 +8,10 @@
  * Then it prints the real policy that it has. But with
  *
  *   phantoms  it claims to wait for each of COUNT locks that do not exist, says "done", and stays
+ *   events    it waits for a recorder, and takes a mutex COUNT times as fast as it can
  */
 #define _GNU_SOURCE
+#include <pthread.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -79,12 +81,27 @@ static void wait_for_phantoms(int count)
 		pause();
 }
 
+static void cause_events(int count)
+{
+	pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+
+	while (!region->header.tracing)
+		usleep(10000);
+	while (count--) {
+		pthread_mutex_lock(&mutex);
+		pthread_mutex_unlock(&mutex);
+	}
+	exit(0);
+}
+
 int main(int argc, char **argv)
 {
 	struct rtlock_call call = { 0 };
 	char command[64];
 
 	find_region();
+	if (!strcmp(argv[1], "events"))
+		cause_events(atoi(argv[2]));
 	/* With the right to it, it is bound and heard. */
 	sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){ 1 });
 	if (!strcmp(argv[1], "phantoms"))
