@@ -70,7 +70,8 @@ fn expect_all(cases: impl IntoIterator<Item = (String, Scenario, Protocol)>) {
     let (mut played, mut failures) = (0, Vec::new());
     for (name, scenario, protocol) in cases.into_iter().filter(|case| runs(case.2)) {
         let (differences, violations) = play(&scenario, protocol);
-        if !differences.is_empty() {
+        // A trace with violations is kept already.
+        if !differences.is_empty() && violations.is_none() {
             keep(&scratch(TRACE));
         }
         let problems = differences.iter().chain(&violations);
