@@ -211,6 +211,7 @@ fn a_full_event_ring_is_reported_and_made_up_for() {
 #[test]
 fn a_full_disk_ends_the_trace_and_nothing_else() {
     let _machine = Machine::scheduled();
+    let counters = Counters::start();
     succeed(&mut shell(
         "mkdir -p /tmp/small; mount -t tmpfs -o size=16k none /tmp/small",
     ));
@@ -222,6 +223,7 @@ fn a_full_disk_ends_the_trace_and_nothing_else() {
         "{said}"
     );
     assert!(json(&mut scx_rtlock(["report", "/tmp/small/trace", "--json"]))["locks"].is_array());
+    counters.finish();
 }
 
 #[test]

@@ -1,17 +1,19 @@
 //! Many threads, processes and locks; and past each limit, a counted fall-back.
 
+use crate::counters::Counters;
 use crate::harness::{Machine, Running, eventually, preloaded, succeed};
 
 /// How many fall-backs tests/programs/many.c causes with these arguments.
 fn fallbacks(protocol: &str, arguments: [&str; 3]) -> u64 {
     let machine = Machine::scheduled();
-    let daemon = machine.daemon();
+    let (daemon, counters) = (machine.daemon(), Counters::start());
     let before = daemon.figure("fallbacks");
     succeed(
         preloaded("many")
             .env("RTLOCK_PROTOCOL", protocol)
             .args(arguments),
     );
+    counters.finish();
     eventually("all is forgotten", || {
         daemon.figure("threads") + daemon.figure("processes") == 0
     });
@@ -32,16 +34,18 @@ fn a_million_mutexes() {
 #[test]
 fn a_hundred_processes() {
     let machine = Machine::scheduled();
+    let counters = Counters::start();
     let jobs = ["a,fifo,5,1,15000,<a+1+>a", "b,fifo,6,2,15000,<a+1+>a"];
     let processes: Vec<_> = (0..100)
         .map(|_| Running::start(preloaded("jobs").args(jobs)))
         .collect();
     eventually("all have joined", || {
-        machine.daemon().figure("processes") == 100
+        machine.daemon().figure("processes") == 100 + counters.pids().count() as u64
     });
     processes
         .into_iter()
         .for_each(|process| drop(process.succeed()));
+    counters.finish();
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! CPUs, cpusets and namespaces change, and counts stay exact.
 
 use std::fs;
+use std::process::Command;
 
 use crate::counters::Counters;
 use crate::harness::*;
@@ -106,4 +107,24 @@ fn the_inversion_ends_inside_a_pid_namespace() {
         json(command.arg(program("inversion")))["holder_migrated"],
         true
     );
+}
+
+#[test]
+fn counts_are_exact_inside_a_pid_namespace() {
+    let machine = Machine::scheduled();
+    let handoffs = machine.daemon().figure("handoffs");
+    // A thread of its own, because all its later children are in the namespace.
+    let inside = || {
+        // SAFETY: the call takes only a number.
+        assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWPID) }, 0);
+        let _init = Running::start(Command::new("sleep").arg("999"));
+        let counters = Counters::start();
+        assert!(counters.threads().all(|own_tid| own_tid < 200));
+        for _ in 0..5 {
+            counters.expect_progress();
+        }
+        counters.finish();
+    };
+    std::thread::spawn(inside).join().unwrap();
+    assert!(machine.daemon().figure("handoffs") > handoffs + 20);
 }
