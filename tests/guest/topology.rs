@@ -57,6 +57,8 @@ fn cpus_go_offline_and_return() {
 fn a_cpu_goes_offline_while_a_thread_is_due_on_it() {
     let _machine = Machine::bare();
     let _back = BackOnline(2);
+    // Between two attachments the spinner is a real `SCHED_FIFO` hog.
+    set_priority_of_rcu_and_timers(9);
     let mut daemon = Daemon::plain();
     for _ in 0..8 {
         let attachments = daemon.attachments();
@@ -68,6 +70,7 @@ fn a_cpu_goes_offline_while_a_thread_is_due_on_it() {
         daemon.await_attachment(attachments + 2);
     }
     daemon.stop();
+    set_priority_of_rcu_and_timers(1);
 }
 
 #[test]
