@@ -97,7 +97,7 @@ static __noinline void unqueue_thread(u32 id)
 /* The best of a thread's claims that covers `cpu`, or 0. */
 static __noinline u32 best_claim_on(u32 id, s32 cpu)
 {
-	u32 at, best = 0;
+	u32 at, best = zero;
 
 	if (!may_run_on(thread_at(id), cpu))
 		return 0;

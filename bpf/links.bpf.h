@@ -78,10 +78,10 @@ static __noinline u32 take_cpu(s32 cpu, u32 at)
 	return bumped;
 }
 
-/* Among CPUs of one rank: where the thread sits, then an idle one, then where it last ran. */
+/* Among CPUs of one rank: where the thread sits, then an idle one, then where it last ran. Never 0. */
 static __always_inline u32 appeal(const struct thread *t, s32 cpu)
 {
-	return (t->seat == cpu) * 4 + !cpu_at(cpu)->busy * 2 + (t->last_cpu == cpu);
+	return 1 + (t->seat == cpu) * 4 + !cpu_at(cpu)->busy * 2 + (t->last_cpu == cpu);
 }
 
 /* An entitlement that comes just in time keeps the seat against an equal. */
@@ -97,7 +97,9 @@ static __noinline s32 weakest_cpu(u32 at)
 	struct rtlock_claim *claim = claim_at(at);
 	struct thread *t = thread_at(claim->thread);
 	s32 best = NO_CPU, only = cluster_at(claim->cluster)->only_cpu - 1;
-	u32 word;
+	/* Kept, not looked up: with `best` as an index the verifier takes over twice as long. */
+	u64 best_rank = 0;
+	u32 best_appeal = 0, word;
 
 	if (only != NO_CPU)
 		return outranks(claim, t, only) ? only : NO_CPU;
@@ -107,12 +109,16 @@ static __noinline s32 weakest_cpu(u32 at)
 		for (; bits && can_loop; bits &= bits - 1) {
 			s32 cpu = word * 64 + lowest_bit(bits);
 			u64 rank = cpu_at(cpu)->rank;
+			u32 its_appeal;
 
 			if (!outranks(claim, t, cpu))
 				continue;
-			if (best == NO_CPU || rank > cpu_at(best)->rank ||
-			    (rank == cpu_at(best)->rank && appeal(t, cpu) > appeal(t, best)))
+			its_appeal = appeal(t, cpu);
+			if (rank > best_rank || (rank == best_rank && its_appeal > best_appeal)) {
 				best = cpu;
+				best_rank = rank;
+				best_appeal = its_appeal;
+			}
 		}
 	}
 	return best;

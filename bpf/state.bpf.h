@@ -30,7 +30,7 @@ const volatile u32 fair_queue_of[RTLOCK_MAX_CPUS];
 
 struct rtlock_tables tables;
 
-/* Loops start from this, so that the verifier does not follow each iteration. */
+/* Loops, and what they look for, start from this, so that the verifier does not follow each iteration. */
 u32 zero;
 
 struct entitlement {
