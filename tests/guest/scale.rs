@@ -1,7 +1,10 @@
 //! Many threads, processes and locks; and past each limit, a counted fall-back.
 
+use std::fs::File;
+use std::process::Command;
+
 use crate::counters::Counters;
-use crate::harness::{Machine, Running, eventually, preloaded, succeed};
+use crate::harness::{Machine, Running, eventually, preloaded, scratch, succeed};
 
 /// How many fall-backs tests/programs/many.c causes with these arguments.
 fn fallbacks(protocol: &str, arguments: [&str; 3]) -> u64 {
@@ -35,13 +38,16 @@ fn a_million_mutexes() {
 fn a_hundred_processes() {
     let machine = Machine::scheduled();
     let counters = Counters::start();
-    let jobs = ["a,fifo,5,1,15000,<a+1+>a", "b,fifo,6,2,15000,<a+1+>a"];
+    let gate = scratch("gate");
+    succeed(Command::new("mkfifo").arg(&gate));
+    let jobs = ["a,fifo,5,1", "b,fifo,6,2"].map(|it| format!("{it},0,@{}+<a+1+>a", gate.display()));
     let processes: Vec<_> = (0..100)
-        .map(|_| Running::start(preloaded("jobs").args(jobs)))
+        .map(|_| Running::start(preloaded("jobs").args(&jobs)))
         .collect();
     eventually("all have joined", || {
         machine.daemon().figure("processes") == 100 + counters.pids().count() as u64
     });
+    let _open = File::options().read(true).write(true).open(gate).unwrap();
     processes
         .into_iter()
         .for_each(|process| drop(process.succeed()));

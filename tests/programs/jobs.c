@@ -6,11 +6,13 @@
  *   CPUS     a bit mask
  *   RELEASE  in milliseconds
  *   STEPS    joined by `+`: a number computes for so many milliseconds, `<a` locks a, `>a` unlocks,
- *            `z` before a number sleeps that long, and `*` computes until another job is done
+ *            `z` before a number sleeps that long, `*` computes until another job is done, and
+ *            `@` before the path of a named pipe sleeps until that is open for writing
  *
  * A line "CPU NAME MILLISECONDS" is one stretch in which no other of these threads used that CPU.
  */
 #define _GNU_SOURCE
+#include <fcntl.h>
 #include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
@@ -108,6 +110,8 @@ static void *play(void *argument)
 			usleep(atof(step + 1) * 1e3);
 		else if (*step == '>')
 			pthread_mutex_unlock(&locks[step[1] - 'a']);
+		else if (*step == '@')
+			close(open(step + 1, O_RDONLY));
 		else if (*step == '*')
 			while (!finished)
 				compute(job, 1);
