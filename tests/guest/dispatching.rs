@@ -5,36 +5,16 @@ use std::process::Command;
 use crate::harness::{
     Daemon, Machine, preloaded, program, scratch, scx_rtlock, succeed, violations,
 };
-
-struct Stretch {
-    cpu: usize,
-    name: String,
-    milliseconds: f64,
-}
+use crate::stretches::{Stretch, names_on, read_stretches};
 
 fn stretches(command: &mut Command, jobs: &[impl AsRef<str>]) -> Vec<Stretch> {
-    let output = succeed(command.args(jobs.iter().map(AsRef::as_ref)));
-    let stretch = |line: &str| {
-        let [cpu, name, used] = line.split(' ').collect::<Vec<_>>().try_into().unwrap();
-        Stretch {
-            cpu: cpu.parse().unwrap(),
-            name: name.into(),
-            milliseconds: used.parse().unwrap(),
-        }
-    };
-    output.lines().map(stretch).collect()
+    read_stretches(&succeed(command.args(jobs.iter().map(AsRef::as_ref))))
 }
 
 /// For each of the four CPUs, its threads in order.
 fn schedule(command: &mut Command, jobs: &[impl AsRef<str>]) -> [String; 4] {
     let stretches = stretches(command, jobs);
-    [0, 1, 2, 3].map(|cpu| {
-        let names = stretches
-            .iter()
-            .filter(|it| it.cpu == cpu)
-            .map(|it| it.name.as_str());
-        names.collect::<Vec<_>>().join(" ")
-    })
+    [0, 1, 2, 3].map(|cpu| names_on(cpu, &stretches).join(" "))
 }
 
 /// Jobs are (name, urgency from 1 to 9, CPUs, release, length). Under EDF the urgency becomes a

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::counters::{Counters, MANAGED, counting, families, real_policy, threads_of};
 use crate::harness::*;
+use crate::stretches::{Stretch, names_on, read_stretches};
 
 /// Ends the scheduler by `blow`. The promise is 100 ms from its loss, so that is asserted.
 fn expect_policies_back(counters: &Counters, blow: impl FnOnce()) {
@@ -43,7 +44,7 @@ fn the_daemon_is_killed_and_restarted() {
 
 /// Who runs where, if the scheduler comes while a holder on CPU 2 is starved by these hogs and
 /// a thread on CPU 0 waits for it.
-fn attach_during_an_inversion(hogs: &[&str]) -> Vec<(u32, String)> {
+fn attach_during_an_inversion(hogs: &[&str]) -> Vec<Stretch> {
     let _machine = Machine::bare();
     set_priority_of_rcu_and_timers(9);
     // The holder sleeps as the hogs come. Preempted as an RCU reader, it would keep anything
@@ -59,26 +60,25 @@ fn attach_during_an_inversion(hogs: &[&str]) -> Vec<(u32, String)> {
     let output = program.succeed();
     set_priority_of_rcu_and_timers(1);
     daemon.stop();
-    let stretch = |line: &str| {
-        let words: Vec<_> = line.split(' ').collect();
-        (words[0].parse().unwrap(), words[1].to_owned())
-    };
-    output.lines().map(stretch).collect()
+    read_stretches(&output)
 }
 
 #[test]
 fn a_lock_that_is_held_and_waited_for_rejoins() {
     let stretches = attach_during_an_inversion(&["hog,fifo,8,4,200,*"]);
-    let on_cpu0 = stretches.iter().filter(|it| it.0 == 0).map(|it| &it.1);
-    assert!(on_cpu0.eq(["holder", "waiter"]), "{stretches:?}");
+    assert_eq!(
+        names_on(0, &stretches),
+        ["holder", "waiter"],
+        "{stretches:?}"
+    );
 }
 
 #[test]
 fn threads_stay_on_their_cpus_while_they_are_taken_over() {
     let stretches = attach_during_an_inversion(&["hog,rr,8,4,200,*"; 8]);
-    let hogs: Vec<_> = stretches.iter().filter(|it| it.1 == "hog").collect();
+    let hogs: Vec<_> = stretches.iter().filter(|it| it.name == "hog").collect();
     assert!(
-        hogs.len() >= 8 && hogs.iter().all(|it| it.0 == 2),
+        hogs.len() >= 8 && hogs.iter().all(|it| it.cpu == 2),
         "{stretches:?}"
     );
 }

@@ -39,6 +39,13 @@ pub fn scratch(name: &str) -> PathBuf {
     PathBuf::from("/dev/shm").join(name)
 }
 
+/// A new named pipe there.
+pub fn named_pipe(name: &str) -> PathBuf {
+    let path = scratch(name);
+    succeed(Command::new("mkfifo").arg(&path));
+    path
+}
+
 pub fn scx_rtlock<const N: usize>(arguments: [&str; N]) -> Command {
     let mut command = Command::new(built("scx_rtlock"));
     command.args(arguments);

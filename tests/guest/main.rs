@@ -3,6 +3,7 @@
 
 mod counters;
 mod harness;
+mod stretches;
 
 mod advice;
 mod dispatching;

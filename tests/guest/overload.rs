@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use crate::counters::Counters;
 use crate::harness::*;
+use crate::stretches::{names_on, read_stretches};
 
 #[test]
 #[ignore = "long: tools/test --full"]
@@ -30,15 +31,9 @@ fn a_minute_of_spinning_leaves_the_machine_usable() {
     }
     counters.expect_progress();
     assert!(!spinners.has_ended());
-    let output = spinners.succeed();
-    let on = |cpu| {
-        output
-            .lines()
-            .filter_map(move |line| line.strip_prefix(cpu)?.split(' ').next())
-            .collect::<Vec<_>>()
-    };
+    let stretches = read_stretches(&spinners.succeed());
     assert_eq!(
-        (on("2 "), on("3 ")),
+        (names_on(2, &stretches), names_on(3, &stretches)),
         (vec!["top", "starved"], vec!["section", "urgent", "section"])
     );
     assert!(machine.daemon().figure("overruns") > overruns);

@@ -1,10 +1,9 @@
 //! Many threads, processes and locks; and past each limit, a counted fall-back.
 
 use std::fs::File;
-use std::process::Command;
 
 use crate::counters::Counters;
-use crate::harness::{Machine, Running, eventually, preloaded, scratch, succeed};
+use crate::harness::{Machine, Running, eventually, named_pipe, preloaded, succeed};
 
 /// How many fall-backs tests/programs/many.c causes with these arguments.
 fn fallbacks(protocol: &str, arguments: [&str; 3]) -> u64 {
@@ -38,8 +37,7 @@ fn a_million_mutexes() {
 fn a_hundred_processes() {
     let machine = Machine::scheduled();
     let counters = Counters::start();
-    let gate = scratch("gate");
-    succeed(Command::new("mkfifo").arg(&gate));
+    let gate = named_pipe("gate");
     let jobs = ["a,fifo,5,1", "b,fifo,6,2"].map(|it| format!("{it},0,@{}+<a+1+>a", gate.display()));
     let processes: Vec<_> = (0..100)
         .map(|_| Running::start(preloaded("jobs").args(&jobs)))

@@ -3,16 +3,17 @@
 use std::fs;
 
 use crate::harness::*;
+use crate::stretches::read_stretches;
 
 /// Who runs on CPU 1, when `urgent` comes inside the section of `holder`.
 fn order() -> String {
     let output =
         succeed(preloaded("jobs").args(["holder,fifo,1,2,0,<a+90+>a", "urgent,fifo,5,2,30,10"]));
-    output
-        .lines()
-        .map(|line| line.split(' ').nth(1).unwrap())
-        .collect::<Vec<_>>()
-        .join(" ")
+    let names: Vec<_> = read_stretches(&output)
+        .into_iter()
+        .map(|it| it.name)
+        .collect();
+    names.join(" ")
 }
 
 #[test]

@@ -8,6 +8,7 @@ use rtlock_model::trace::{Event, Reader, Record};
 
 use crate::counters::{Counters, MANAGED, real_policy};
 use crate::harness::*;
+use crate::stretches::read_stretches;
 
 /// A test program under the shim as the user nobody, with this `RLIMIT_RTPRIO`.
 pub fn unprivileged(name: &str, limit: u64) -> Command {
@@ -71,9 +72,9 @@ fn no_non_preemptive_time_without_the_capability() {
     );
     let output = running.finish();
     let [order, said] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
-    let order: Vec<_> = order
-        .lines()
-        .map(|line| line.split(' ').nth(1).unwrap())
+    let order: Vec<_> = read_stretches(&order)
+        .into_iter()
+        .map(|it| it.name)
         .collect();
     assert_eq!(order, ["holder", "urgent", "holder"]);
     assert!(said.contains("CAP_SYS_NICE"), "{said}");
@@ -139,8 +140,7 @@ fn locks_that_do_not_exist_do_not_pile_up_in_the_daemon() {
 #[test]
 fn a_flood_of_events_costs_no_other_users_events() {
     let _machine = Machine::bare();
-    let (pipe, trace) = (scratch("flood.pipe"), scratch("flood.trace"));
-    succeed(Command::new("mkfifo").arg(&pipe));
+    let (pipe, trace) = (named_pipe("flood.pipe"), scratch("flood.trace"));
     // Nobody reads yet, so the recorder's writer is as slow as it can be.
     let recorder = Running::start(scx_rtlock(["record", "--for", "999s", "--trace"]).arg(&pipe));
     let mut output = fs::File::open(&pipe).unwrap();
