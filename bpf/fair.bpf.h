@@ -75,6 +75,9 @@ static __always_inline u64 enqueue_fair(struct task_struct *p, u64 flags)
 	scx_bpf_dsq_insert_vtime(p, fair_dsq(cpu), FAIR_SLICE, p->scx.dsq_vtime, flags);
 	if (idle >= 0)
 		scx_bpf_kick_cpu(is_isolated(idle) ? cpu : idle, SCX_KICK_IDLE);
+	/* Its own CPU is going idle without another look, and does not count as idle yet. */
+	if (flags & SCX_ENQ_LAST)
+		scx_bpf_kick_cpu(cpu, 0);
 	return fair_dsq(cpu);
 }
 

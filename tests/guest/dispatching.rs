@@ -196,6 +196,20 @@ fn an_ordinary_holder_uses_no_cpu_but_its_own_and_the_lent_one() {
     assert_eq!(with_an_ordinary_holder()[2..], ["", ""]);
 }
 
+#[test]
+fn an_ordinary_holder_runs_on_when_its_waiter_gives_up() {
+    let _machine = Machine::scheduled();
+    let jobs = [
+        "holder,other,0,4,0,<a+200+>a",
+        "waiter,fifo,5,2,30,?a60",
+        "late,fifo,5,4,500,1",
+    ];
+    // A stranded holder waits for `late`, unless some other task happens to stir its CPU first.
+    for _ in 0..5 {
+        assert_eq!(schedule(&mut preloaded("jobs"), &jobs)[2], "holder late");
+    }
+}
+
 /// The share of `name` up to the last stretch of `rival`.
 fn share(stretches: &[Stretch], name: &str, rival: &str) -> f64 {
     let contested = &stretches[..=stretches.iter().rposition(|it| it.name == rival).unwrap()];

@@ -6,6 +6,7 @@
  *   CPUS     a bit mask
  *   RELEASE  in milliseconds
  *   STEPS    joined by `+`: a number computes for so many milliseconds, `<a` locks a, `>a` unlocks,
+ *            `?a` before a number waits that long for a and must not get it,
  *            `z` before a number sleeps that long, `*` computes until another job is done, and
  *            `@` before the path of a named pipe sleeps until that is open for writing
  *
@@ -48,6 +49,21 @@ static double ms(clockid_t clock)
 	struct timespec t;
 	clock_gettime(clock, &t);
 	return t.tv_sec * 1e3 + t.tv_nsec / 1e6;
+}
+
+static struct timespec to_timespec(double milliseconds)
+{
+	time_t seconds = milliseconds / 1e3;
+
+	return (struct timespec){ seconds, (milliseconds - seconds * 1e3) * 1e6 };
+}
+
+static void wait_in_vain(pthread_mutex_t *lock, double length)
+{
+	struct timespec until = to_timespec(ms(CLOCK_REALTIME) + length);
+
+	if (!pthread_mutex_timedlock(lock, &until))
+		exit(3);
 }
 
 /* The caller can be preempted at any point of this, and go on where `cpu` is no longer its own. */
@@ -99,13 +115,13 @@ static void *play(void *argument)
 		origin = ms(CLOCK_MONOTONIC) + 200;
 	pthread_barrier_wait(&assembled);
 
-	double at = origin + job->release;
-	struct timespec t = { .tv_sec = at / 1e3 };
-	t.tv_nsec = (at - t.tv_sec * 1e3) * 1e6;
-	clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &t, NULL);
+	struct timespec release = to_timespec(origin + job->release);
+	clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &release, NULL);
 	while ((step = strsep(&rest, "+"))) {
 		if (*step == '<')
 			pthread_mutex_lock(&locks[step[1] - 'a']);
+		else if (*step == '?')
+			wait_in_vain(&locks[step[1] - 'a'], atof(step + 2));
 		else if (*step == 'z')
 			usleep(atof(step + 1) * 1e3);
 		else if (*step == '>')
