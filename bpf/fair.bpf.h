@@ -127,9 +127,10 @@ static __noinline bool dispatch_fair(s32 cpu, struct task_struct *current)
 	}
 	if (scx_bpf_dsq_move_to_local(fair_dsq(cpu), 0))
 		return true;
-	if (is_isolated(cpu) || cpu_at(cpu)->linked)
+	if (nr_shared_queues == 1 || is_isolated(cpu) || cpu_at(cpu)->linked)
 		return false;
-	for_each_index(i, nr_shared_queues - 1) {
+	/* Its own comes last, again: a task can wake here, with no kick, while we try for another's. */
+	for_each_index(i, nr_shared_queues) {
 		u32 other = (*ELEMENT(fair_queue_of, cpu) + 1 + i) % nr_shared_queues;
 
 		if (scx_bpf_dsq_move_to_local(FIRST_FAIR_DSQ + other, 0))
