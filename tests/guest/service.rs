@@ -3,17 +3,13 @@
 use std::fs;
 
 use crate::harness::*;
-use crate::stretches::read_stretches;
+use crate::stretches::{names, read_stretches};
 
 /// Who runs on CPU 1, when `urgent` comes inside the section of `holder`.
 fn order() -> String {
     let output =
         succeed(preloaded("jobs").args(["holder,fifo,1,2,0,<a+90+>a", "urgent,fifo,5,2,30,10"]));
-    let names: Vec<_> = read_stretches(&output)
-        .into_iter()
-        .map(|it| it.name)
-        .collect();
-    names.join(" ")
+    names(&read_stretches(&output)).join(" ")
 }
 
 #[test]

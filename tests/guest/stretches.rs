@@ -19,6 +19,11 @@ pub fn read_stretches(output: &str) -> Vec<Stretch> {
     output.lines().map(stretch).collect()
 }
 
+/// The threads that ran, in order.
+pub fn names(stretches: &[Stretch]) -> Vec<&str> {
+    stretches.iter().map(|it| it.name.as_str()).collect()
+}
+
 /// The threads that ran on `cpu`, in order.
 pub fn names_on(cpu: usize, stretches: &[Stretch]) -> Vec<&str> {
     let there = stretches.iter().filter(|it| it.cpu == cpu);

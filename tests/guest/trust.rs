@@ -8,7 +8,7 @@ use rtlock_model::trace::{Event, Reader, Record};
 
 use crate::counters::{Counters, MANAGED, real_policy};
 use crate::harness::*;
-use crate::stretches::read_stretches;
+use crate::stretches::{names, read_stretches};
 
 /// A test program under the shim as the user nobody, with this `RLIMIT_RTPRIO`.
 pub fn unprivileged(name: &str, limit: u64) -> Command {
@@ -72,11 +72,10 @@ fn no_non_preemptive_time_without_the_capability() {
     );
     let output = running.finish();
     let [order, said] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
-    let order: Vec<_> = read_stretches(&order)
-        .into_iter()
-        .map(|it| it.name)
-        .collect();
-    assert_eq!(order, ["holder", "urgent", "holder"]);
+    assert_eq!(
+        names(&read_stretches(&order)),
+        ["holder", "urgent", "holder"]
+    );
     assert!(said.contains("CAP_SYS_NICE"), "{said}");
 }
 
