@@ -347,7 +347,7 @@ struct rtlock_tables {
 	shared_u64 events_lost;
 	shared_u64 deferring[RTLOCK_CPU_WORDS];	/* CPUs where a preemption waits for that */
 	shared_u32 threads_used;
-	shared_u32 failed;		/* the kernel has found an error, and is going to eject us */
+	shared_u32 failed;		/* the kernel has found an error, or is taking the tasks from us */
 	shared_u32 hog;			/* a real-time thread, not ours, that kept a CPU until we ended */
 	struct rtlock_job jobs[RTLOCK_THREADS];
 	struct rtlock_claim claims[RTLOCK_CLAIMS];

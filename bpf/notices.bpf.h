@@ -40,6 +40,14 @@ static __always_inline void notify_of_task(u32 id, u32 other)
 		__sync_fetch_and_add(&tables.events_lost, 1);
 }
 
+static __always_inline void notify_of_ejection(void)
+{
+	if (!tables.failed) {
+		tables.failed = true;
+		send(0, 0);
+	}
+}
+
 /* Reports a release or a completion, if the daemon has a use for it. */
 static __always_inline void notify_of_job(u32 id)
 {

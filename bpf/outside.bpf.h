@@ -21,6 +21,19 @@ static __always_inline bool is_outsider(struct task_struct *p)
 	       !(p->flags & PF_KTHREAD) && *(u64 *)p->group_leader->comm != *(u64 *)ours;
 }
 
+/*
+ * Whether `p` is the kernel's thread that takes all tasks from an ejected scheduler. That is the
+ * moment to give real policies back. The kernel's state says "disabling" sooner, but then still waits
+ * for RCU and for a CPU that is going, whose workers a SCHED_FIFO thread would starve on Linux 6.12.
+ * ops.exit() comes an RCU grace period later.
+ */
+static __always_inline bool is_ejector(struct task_struct *p)
+{
+	const char helper[8] = "sched_ex";
+
+	return (p->flags & PF_KTHREAD) && *(u64 *)p->comm == *(u64 *)helper;
+}
+
 /* The processes under the shim, by id. */
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);

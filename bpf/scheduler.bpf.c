@@ -276,7 +276,9 @@ void BPF_STRUCT_OPS(rtlock_disable, struct task_struct *p)
 
 	if (p->__state & STATE_DEAD)
 		return;
-	if (!id) {
+	if (is_ejector(bpf_get_current_task_btf())) {
+		notify_of_ejection();
+	} else if (!id) {
 		note_departure(p);
 	} else {
 		thread_at(id)->mask_known = false;
@@ -311,8 +313,7 @@ void BPF_STRUCT_OPS(rtlock_dump, struct scx_dump_ctx *dump)
 	if (dump->kind == SCX_EXIT_NONE)
 		return;
 	name_hog();
-	tables.failed = true;
-	send(0, 0);
+	notify_of_ejection();
 }
 
 void BPF_STRUCT_OPS(rtlock_exit, struct scx_exit_info *info)

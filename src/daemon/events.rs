@@ -62,7 +62,7 @@ impl Daemon<'_> {
             }
             // After the visits are taken: a fork or an exec must be heard before the child's call.
             self.scheduler.take_events(&mut events);
-            if self.scheduler.is_being_ejected(&events) {
+            if self.scheduler.is_being_ejected() {
                 break;
             }
             let before =

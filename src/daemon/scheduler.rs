@@ -10,9 +10,7 @@ use anyhow::{Context, Result};
 use libbpf_rs::{
     Link, MapCore, MapFlags, OpenObject, PrintLevel, ProgramInput, RingBuffer, RingBufferBuilder,
 };
-use rtlock_interface::sys::{
-    RTLOCK_NOTICE_POLICY, RTLOCK_ORDER_RESUME, rtlock_event, rtlock_order, rtlock_tables,
-};
+use rtlock_interface::sys::{RTLOCK_ORDER_RESUME, rtlock_event, rtlock_order, rtlock_tables};
 use rtlock_model::CpuSet;
 use scx_utils::{ScxExitKind, Topology, UserExitInfo, compat};
 use scx_utils::{scx_ops_attach, scx_ops_load, scx_ops_open, uei_exited, uei_read};
@@ -245,19 +243,9 @@ impl<'a> Scheduler<'a> {
         uei_exited!(&self.skel, uei)
     }
 
-    /// Whether the kernel has begun to let go. Unless it has found an error, the first sign is that it
-    /// takes the tasks from us, which looks like a change of their policies. Its reason comes an RCU
-    /// grace period after that.
-    pub fn is_being_ejected(&self, events: &[rtlock_event]) -> bool {
-        let notices = |thread: u32| self.tables().jobs[thread as usize].notices.load(SeqCst);
-        let tells_of_policy = |event: &rtlock_event| match event.thread {
-            0 => event.other != 0,
-            thread => notices(thread) & RTLOCK_NOTICE_POLICY != 0,
-        };
+    /// Whether the kernel has begun to let go. Its reason comes later.
+    pub fn is_being_ejected(&self) -> bool {
         self.tables().failed.load(SeqCst) != 0
-            || events.iter().any(tells_of_policy)
-                && std::fs::read("/sys/kernel/sched_ext/state")
-                    .is_ok_and(|it| it.starts_with(b"disabl"))
     }
 
     /// Detaches it, if it is still attached.

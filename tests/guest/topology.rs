@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::counters::Counters;
+use crate::counters::{Counters, MANAGED, real_policy};
 use crate::harness::*;
 
 pub fn set_online(cpu: u32, online: bool) {
@@ -12,6 +12,12 @@ pub fn set_online(cpu: u32, online: bool) {
         if online { "1" } else { "0" },
     )
     .unwrap();
+}
+
+fn set_affinity(tid: i32, mask: u64) {
+    // SAFETY: the call only reads the mask.
+    let result = unsafe { libc::syscall(libc::SYS_sched_setaffinity, tid, 8, &raw const mask) };
+    assert_eq!(result, 0);
 }
 
 /// Gives the later tests their CPU back, even if this one fails.
@@ -51,26 +57,55 @@ fn cpus_go_offline_and_return() {
     counters.finish();
 }
 
-/// A CPU that is going down no longer dispatches, yet its kernel threads have work to finish.
-#[test]
-#[ignore = "long: tools/test --full"]
-fn a_cpu_goes_offline_while_a_thread_is_due_on_it() {
+/// Takes CPU 2 away and back beside a thread that spins on `home`. While the CPU goes, `meddle` is
+/// called again and again with that thread's id.
+fn unplug_beside_a_spinner(times: usize, home: u32, meddle: impl Fn(i32)) {
     let _machine = Machine::bare();
     let _back = BackOnline(2);
     // Between two attachments the spinner is a real `SCHED_FIFO` hog.
     set_priority_of_rcu_and_timers(9);
     let mut daemon = Daemon::plain();
-    for _ in 0..8 {
+    for _ in 0..times {
         let attachments = daemon.attachments();
-        let _spinner = Running::start(preloaded("jobs").arg("spinner,fifo,5,4,0,100000"));
+        let job = format!("spinner,fifo,5,{},0,200000", 1 << home);
+        let spinner = Running::start(preloaded("jobs").arg(job));
         std::thread::sleep(std::time::Duration::from_millis(700));
-        succeed(&mut shell("echo 0 >/sys/devices/system/cpu/cpu2/online"));
+        let mut tid = None;
+        eventually("the spinner is ours", || {
+            let threads = fs::read_dir(format!("/proc/{}/task", spinner.pid())).unwrap();
+            tid = threads
+                .filter_map(|it| it.unwrap().file_name().to_str()?.parse().ok())
+                .find(|&tid| tid != spinner.pid() as i32 && real_policy(tid) == MANAGED);
+            tid.is_some()
+        });
+        let mut unplugging =
+            Running::start(&mut shell("echo 0 >/sys/devices/system/cpu/cpu2/online"));
+        eventually("the CPU is gone", || {
+            meddle(tid.unwrap());
+            unplugging.has_ended()
+        });
+        unplugging.succeed();
         daemon.await_attachment(attachments + 1);
         set_online(2, true);
         daemon.await_attachment(attachments + 2);
     }
     daemon.stop();
     set_priority_of_rcu_and_timers(1);
+}
+
+/// A CPU that is going down no longer dispatches, yet its kernel threads have work to finish.
+#[test]
+#[ignore = "long: tools/test --full"]
+fn a_cpu_goes_offline_while_a_thread_is_due_on_it() {
+    unplug_beside_a_spinner(8, 2, |_| {});
+}
+
+/// Linux 6.12 takes a CPU down from a worker on CPU 0, and ejects us only after that. A spinner that
+/// had its real policy back any sooner would starve that worker for good.
+#[test]
+#[ignore = "long: tools/test --full"]
+fn a_cpu_goes_offline_while_an_affinity_is_set() {
+    unplug_beside_a_spinner(3, 0, |tid| set_affinity(tid, 0b1));
 }
 
 #[test]
@@ -89,13 +124,8 @@ fn affinities_and_cpusets_change_under_migrating_holders() {
         counters.expect_progress();
     }
     assert!(machine.daemon().0.stderr().contains("has lost its cluster"));
-    for mask in [0b100_u64, 0b1001, 0b10, 0b111] {
-        for tid in counters.threads() {
-            // SAFETY: the call only reads the mask.
-            let result =
-                unsafe { libc::syscall(libc::SYS_sched_setaffinity, tid, 8, &raw const mask) };
-            assert_eq!(result, 0);
-        }
+    for mask in [0b100, 0b1001, 0b10, 0b111] {
+        counters.threads().for_each(|tid| set_affinity(tid, mask));
         counters.expect_progress();
     }
     assert!(counters.are_managed());
