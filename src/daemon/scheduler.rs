@@ -97,6 +97,12 @@ impl<'a> Scheduler<'a> {
         libbpf_rs::set_print(Some((level, |_, text| log::debug!("{}", text.trim_end()))));
         let options: Option<libbpf_rs::libbpf_sys::bpf_object_open_opts> = None;
         let mut skel = scx_ops_open!(builder, object, rtlock_ops, options)?;
+        // scx's headers probe the kernel through ftrace, but use the result only without preemptible
+        // RCU. Removing the probe waits for a worker on every CPU, which a thread that has its real
+        // policy back can starve.
+        if compat::ksym_exists("__rcu_read_lock")? {
+            skel.progs.scx_lib_init_probe.set_autoload(false);
+        }
         let ops = skel.struct_ops.rtlock_ops_mut();
         ops.exit_dump_len = settings.exit_dump_len;
         // Else newer kernels put a task that cannot migrate back on its CPU, whoever is due there.

@@ -57,6 +57,19 @@ pub fn threads_of(process: &Running) -> Vec<i32> {
         .collect()
 }
 
+/// Waits until the scheduler has taken over a thread of the process other than its first.
+pub fn managed_thread_of(process: &Running) -> i32 {
+    let mut tid = None;
+    eventually("a thread is ours", || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", process.pid())).unwrap();
+        tid = threads
+            .filter_map(|it| it.unwrap().file_name().to_str()?.parse().ok())
+            .find(|&tid| tid != process.pid() as i32 && real_policy(tid) == MANAGED);
+        tid.is_some()
+    });
+    tid.unwrap()
+}
+
 pub struct Counters(Vec<(Running, Vec<i32>)>);
 
 impl Counters {

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::counters::Counters;
+use crate::counters::{Counters, managed_thread_of, real_policy};
 use crate::harness::*;
 use crate::stretches::{names_on, read_stretches};
 
@@ -40,6 +40,12 @@ fn a_minute_of_spinning_leaves_the_machine_usable() {
     counters.finish();
 }
 
+fn mount_debugfs() {
+    succeed(&mut shell(
+        "mountpoint -q /sys/kernel/debug || mount -t debugfs none /sys/kernel/debug",
+    ));
+}
+
 #[test]
 #[ignore = "long: tools/test --full"]
 fn an_outside_hog_is_named_if_it_gets_us_ejected() {
@@ -47,7 +53,8 @@ fn an_outside_hog_is_named_if_it_gets_us_ejected() {
     let mut daemon = Daemon::plain();
     let counters = Counters::start();
     // Newer kernels keep time for sched_ext on their own, unless told not to.
-    succeed(&mut shell("echo -1 >/proc/sys/kernel/sched_rt_runtime_us; mount -t debugfs none /sys/kernel/debug || true
+    mount_debugfs();
+    succeed(&mut shell("echo -1 >/proc/sys/kernel/sched_rt_runtime_us
         for server in /sys/kernel/debug/sched/ext_server/cpu3/runtime; do [ ! -f $server ] || echo 0 >$server; done"));
     set_priority_of_rcu_and_timers(91);
     let hog = Running::start(
@@ -65,6 +72,50 @@ fn an_outside_hog_is_named_if_it_gets_us_ejected() {
     daemon.stop();
     fs::write("/proc/sys/kernel/sched_rt_runtime_us", "950000").unwrap();
     succeed(Command::new("dmesg").arg("--clear"));
+}
+
+/// While this lives, the kernel keeps no time on CPU 3 for ordinary tasks.
+struct NoFairServer(String);
+
+impl NoFairServer {
+    const RUNTIME: &str = "/sys/kernel/debug/sched/fair_server/cpu3/runtime";
+
+    fn new() -> Self {
+        mount_debugfs();
+        let before = fs::read_to_string(Self::RUNTIME).unwrap();
+        fs::write(Self::RUNTIME, "0").unwrap();
+        Self(before)
+    }
+}
+
+impl Drop for NoFairServer {
+    fn drop(&mut self) {
+        fs::write(Self::RUNTIME, &self.0).unwrap();
+    }
+}
+
+/// Between two attachments the spinner is a real `SCHED_FIFO` hog, and starves its CPU's workers.
+#[test]
+#[ignore = "long: tools/test --full"]
+fn it_restarts_beside_a_spinner_that_nothing_throttles() {
+    let _machine = Machine::bare();
+    let _unthrottled = NoFairServer::new();
+    set_priority_of_rcu_and_timers(9);
+    let first = Daemon::plain();
+    let spinner = Running::start(preloaded("jobs").arg("spinner,fifo,5,8,0,400000"));
+    let tid = managed_thread_of(&spinner);
+    eventually("it has begun to spin", || {
+        let stat = fs::read_to_string(format!("/proc/{tid}/task/{tid}/stat")).unwrap();
+        let user_ticks: u64 = stat.split(' ').nth(13).unwrap().parse().unwrap();
+        user_ticks > 20
+    });
+    first.stop();
+    assert_eq!(real_policy(tid), libc::SCHED_FIFO);
+    let second = Daemon::plain();
+    assert_eq!(managed_thread_of(&spinner), tid);
+    drop(spinner);
+    second.stop();
+    set_priority_of_rcu_and_timers(1);
 }
 
 /// Ends by itself, with all that it started, when its first process is killed.

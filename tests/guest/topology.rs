@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::counters::{Counters, MANAGED, real_policy};
+use crate::counters::{Counters, managed_thread_of};
 use crate::harness::*;
 
 pub fn set_online(cpu: u32, online: bool) {
@@ -70,18 +70,11 @@ fn unplug_beside_a_spinner(times: usize, home: u32, meddle: impl Fn(i32)) {
         let job = format!("spinner,fifo,5,{},0,200000", 1 << home);
         let spinner = Running::start(preloaded("jobs").arg(job));
         std::thread::sleep(std::time::Duration::from_millis(700));
-        let mut tid = None;
-        eventually("the spinner is ours", || {
-            let threads = fs::read_dir(format!("/proc/{}/task", spinner.pid())).unwrap();
-            tid = threads
-                .filter_map(|it| it.unwrap().file_name().to_str()?.parse().ok())
-                .find(|&tid| tid != spinner.pid() as i32 && real_policy(tid) == MANAGED);
-            tid.is_some()
-        });
+        let tid = managed_thread_of(&spinner);
         let mut unplugging =
             Running::start(&mut shell("echo 0 >/sys/devices/system/cpu/cpu2/online"));
         eventually("the CPU is gone", || {
-            meddle(tid.unwrap());
+            meddle(tid);
             unplugging.has_ended()
         });
         unplugging.succeed();
