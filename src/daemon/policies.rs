@@ -228,11 +228,15 @@ impl Daemon<'_> {
         if priority != Priority::Ordinary {
             self.note_asked(id);
             self.threads[id].slot().managed.fetch_max(1, SeqCst);
-            Policy {
+            let managed = Policy {
                 class: MANAGED,
                 ..asked.ordinary()
+            };
+            // During an ejection Linux 6.12 answers even an unchanged policy by moving the thread to
+            // the fair class, ahead of all others. There it can starve what the ejection waits for.
+            if !was_real_time || Policy::real(tid)?.number() != managed.number() {
+                managed.set_real_class(tid)?;
             }
-            .set_real_class(tid)?;
             kept = self.sufficient_affinity(id);
             let allowed = match kept {
                 Some(real) => CpuSet::from_words(*self.threads[id].widened_to.insert(real)),
