@@ -9,6 +9,8 @@ use crate::counters::{Counters, managed_thread_of, real_policy};
 use crate::harness::*;
 use crate::stretches::{names_on, read_stretches};
 
+const RT_RUNTIME: &str = "/proc/sys/kernel/sched_rt_runtime_us";
+
 #[test]
 #[ignore = "long: tools/test --full"]
 fn a_minute_of_spinning_leaves_the_machine_usable() {
@@ -70,7 +72,7 @@ fn an_outside_hog_is_named_if_it_gets_us_ejected() {
     eventually("the threads rejoin", || counters.are_managed());
     counters.finish();
     daemon.stop();
-    fs::write("/proc/sys/kernel/sched_rt_runtime_us", "950000").unwrap();
+    fs::write(RT_RUNTIME, "950000").unwrap();
     succeed(Command::new("dmesg").arg("--clear"));
 }
 
@@ -82,6 +84,8 @@ impl NoFairServer {
 
     fn new() -> Self {
         mount_debugfs();
+        // With a limit, Linux 6.12 may refuse: it loses count of the servers' bandwidth.
+        fs::write(RT_RUNTIME, "-1").unwrap();
         let before = fs::read_to_string(Self::RUNTIME).unwrap();
         fs::write(Self::RUNTIME, "0").unwrap();
         Self(before)
@@ -91,6 +95,7 @@ impl NoFairServer {
 impl Drop for NoFairServer {
     fn drop(&mut self) {
         fs::write(Self::RUNTIME, &self.0).unwrap();
+        fs::write(RT_RUNTIME, "950000").unwrap();
     }
 }
 
