@@ -279,7 +279,19 @@ impl Daemon {
     }
 }
 
-/// Whether the kernel's log has a warning, other than two that are the fault of Linux 6.12 itself:
+/// Whether a report is of a CPU that went down with tasks left, yet lists only the one that stops it.
+/// Linux 6.12 counts its fair server as a task, and stops it only after that check.
+fn takes_server_for_task(report: &str) -> bool {
+    let mut tasks = report.lines().filter(|line| line.contains("\tpid: "));
+    report.contains("Dying CPU not properly vacated")
+        && report.contains("enqueued tasks (2 total)")
+        && tasks
+            .next()
+            .is_some_and(|it| it.contains("name: migration/"))
+        && tasks.next().is_none()
+}
+
+/// Whether the kernel's log has a warning, other than those that are the fault of Linux 6.12 itself:
 /// it miscounts its fair server when a CPU goes, and leaves the `SCHED_FIFO` class's balancing
 /// undone when any scheduler attaches or detaches.
 fn has_warning(log: &str) -> bool {
@@ -287,7 +299,8 @@ fn has_warning(log: &str) -> bool {
     let its_own = ["dl_rq->running_bw > old", "rq->balance_callback && "];
     let mut reports = log.split("[ cut here ]");
     reports.any(|report| {
-        let excused = release.starts_with("6.12.") && its_own.iter().any(|it| report.contains(it));
+        let excused = release.starts_with("6.12.")
+            && (its_own.iter().any(|it| report.contains(it)) || takes_server_for_task(report));
         report.contains("BUG:") || report.contains("WARNING:") && !excused
     })
 }
