@@ -48,6 +48,10 @@ impl Status {
         !matches!(self.fields("State").next(), Some("Z" | "X") | None)
     }
 
+    pub fn is_runnable(&self) -> bool {
+        self.fields("State").next() == Some("R")
+    }
+
     /// Whether it is in a pid namespace below ours.
     pub fn is_nested(&self) -> bool {
         self.fields("NSpid").count() > 1

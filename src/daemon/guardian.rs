@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, Write};
-use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::Ordering::SeqCst;
@@ -18,11 +18,15 @@ use rtlock_interface::sys::RTLOCK_MANAGED_POLICY;
 use rtlock_interface::{CpuMask, Policy, Region, Turn, TurnState};
 use serde::{Deserialize, Serialize};
 
+use super::usher::Usher;
 use crate::procfs;
 use crate::region::MappedRegion;
 
 /// The hidden command that runs [`stand_guard`].
 pub const COMMAND: &str = "guardian";
+
+/// What threads asked for, by their ids.
+pub type Ledger = HashMap<i32, Policy>;
 
 /// What the daemon tells the guardian, as JSON.
 #[derive(Serialize, Deserialize)]
@@ -148,9 +152,10 @@ fn open_link(id: u32) -> Option<OwnedFd> {
 /// The guardian process.
 pub fn stand_guard() -> Result<()> {
     SigSet::all().thread_block()?;
+    let usher = Usher::start()?;
     let _ = super::lock_memory();
     outrank_all();
-    let (mut ledger, mut link) = (HashMap::new(), None);
+    let (mut ledger, mut link) = (Ledger::new(), None);
     let lines = io::stdin().lock().lines().map_while(Result::ok);
     for line in lines.filter_map(|line| serde_json::from_str::<Line>(&line).ok()) {
         match line {
@@ -172,7 +177,9 @@ pub fn stand_guard() -> Result<()> {
     for (&tid, owed) in &ledger {
         give_back(tid, owed);
     }
-    drop(link);
+    if let Some(link) = link {
+        usher.detach(link.as_fd(), &ledger);
+    }
     if !ledger.is_empty() {
         MappedRegion::find_all()
             .iter()

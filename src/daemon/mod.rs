@@ -22,6 +22,7 @@ mod split;
 mod state;
 pub mod stats;
 mod threads;
+mod usher;
 mod wishes;
 
 use std::mem::MaybeUninit;
@@ -45,6 +46,7 @@ use porter::{Arrival, Porters};
 use quanta::SHORTEST_QUANTUM;
 use scheduler::{Scheduler, Settings};
 use state::Daemon;
+use usher::Usher;
 
 const DEFAULT_RESERVE_PERCENT: u32 = 5;
 
@@ -142,6 +144,7 @@ pub fn run(options: &Options, signals: &SignalFd, mut ready: impl FnMut()) -> Re
 
     let mut guardian = Guardian::start(lock.try_clone()?)?;
     let porters = Porters::start()?;
+    let usher = Usher::start()?;
     let counters = Arc::default();
     let _stats = stats::serve(Arc::clone(&counters))?;
     let reserve = options.reserve_percent.or(system.platform.reserve_percent);
@@ -182,9 +185,12 @@ pub fn run(options: &Options, signals: &SignalFd, mut ready: impl FnMut()) -> Re
             log::info!("read the system file again");
             Some(Arc::clone(&system))
         });
-        daemon.abandon_all();
+        let given_back = daemon.abandon_all();
         let hog = daemon.scheduler.tables().hog.load(SeqCst) as i32;
-        let exit = daemon.scheduler.detach();
+        let exit = daemon.scheduler.detach(&usher, &given_back);
+        for tid in given_back.into_keys() {
+            daemon.guardian.note(tid, None);
+        }
         become_ordinary();
 
         if ending? == Ending::Stopped {

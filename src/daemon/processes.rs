@@ -251,7 +251,8 @@ impl Daemon<'_> {
     }
 
     /// Gives every thread its real policy back, and tells every process that it is on its own.
-    pub fn abandon_all(&mut self) {
+    /// Returns those threads.
+    pub fn abandon_all(&self) -> guardian::Ledger {
         guardian::outrank_all();
         let owed = || {
             self.threads
@@ -265,6 +266,6 @@ impl Daemon<'_> {
         self.processes
             .values()
             .for_each(|process| guardian::abandon(&process.region));
-        owed().for_each(|(_, thread)| self.guardian.note(thread.tid, None));
+        owed().map(|(_, it)| (it.tid, it.asked)).collect()
     }
 }

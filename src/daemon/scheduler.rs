@@ -15,6 +15,8 @@ use rtlock_model::CpuSet;
 use scx_utils::{ScxExitKind, Topology, UserExitInfo, compat};
 use scx_utils::{scx_ops_attach, scx_ops_load, scx_ops_open, uei_exited, uei_read};
 
+use super::guardian::Ledger;
+use super::usher::Usher;
 use crate::procfs;
 
 #[allow(missing_docs, clippy::undocumented_unsafe_blocks, reason = "generated")]
@@ -254,10 +256,12 @@ impl<'a> Scheduler<'a> {
         self.tables().failed.load(SeqCst) != 0
     }
 
-    /// Detaches it, if it is still attached.
-    pub fn detach(mut self) -> Exit {
+    /// Detaches it, if it is still attached. `given_back` are the threads that were ours.
+    pub fn detach(mut self, usher: &Usher, given_back: &Ledger) -> Exit {
         // Closing it is not enough, for the guardian has it too.
-        let _ = self.link.take().map(|link| link.detach());
+        if let Some(link) = self.link.take() {
+            usher.detach(link.as_fd(), given_back);
+        }
         let stalled = self.skel.maps.data_data.as_ref().is_some_and(|data| {
             let message = data.uei.msg.map(|byte| byte as u8);
             let message = String::from_utf8_lossy(&message);

@@ -199,11 +199,13 @@ pub fn violations(trace: &Path) -> Option<String> {
     })
 }
 
+pub fn scheduler_state() -> String {
+    let state = fs::read_to_string("/sys/kernel/sched_ext/state").unwrap();
+    state.trim().into()
+}
+
 pub fn is_attached() -> bool {
-    fs::read_to_string("/sys/kernel/sched_ext/state")
-        .unwrap()
-        .trim()
-        == "enabled"
+    scheduler_state() == "enabled"
 }
 
 /// Only PREEMPT_RT has these threads. They start at priority 1, and neither attaching nor

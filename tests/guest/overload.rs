@@ -99,6 +99,18 @@ impl Drop for NoFairServer {
     }
 }
 
+/// A program with a managed thread that has begun to spin, and that thread's id.
+fn spin_on_cpu_3() -> (Running, i32) {
+    let spinner = Running::start(preloaded("jobs").arg("spinner,fifo,5,8,0,400000"));
+    let tid = managed_thread_of(&spinner);
+    eventually("it has begun to spin", || {
+        let stat = fs::read_to_string(format!("/proc/{tid}/task/{tid}/stat")).unwrap();
+        let user_ticks: u64 = stat.split(' ').nth(13).unwrap().parse().unwrap();
+        user_ticks > 20
+    });
+    (spinner, tid)
+}
+
 /// Between two attachments the spinner is a real `SCHED_FIFO` hog, and starves its CPU's workers.
 #[test]
 #[ignore = "long: tools/test --full"]
@@ -107,13 +119,7 @@ fn it_restarts_beside_a_spinner_that_nothing_throttles() {
     let _unthrottled = NoFairServer::new();
     set_priority_of_rcu_and_timers(9);
     let first = Daemon::plain();
-    let spinner = Running::start(preloaded("jobs").arg("spinner,fifo,5,8,0,400000"));
-    let tid = managed_thread_of(&spinner);
-    eventually("it has begun to spin", || {
-        let stat = fs::read_to_string(format!("/proc/{tid}/task/{tid}/stat")).unwrap();
-        let user_ticks: u64 = stat.split(' ').nth(13).unwrap().parse().unwrap();
-        user_ticks > 20
-    });
+    let (spinner, tid) = spin_on_cpu_3();
     first.stop();
     assert_eq!(real_policy(tid), libc::SCHED_FIFO);
     let second = Daemon::plain();
@@ -121,6 +127,55 @@ fn it_restarts_beside_a_spinner_that_nothing_throttles() {
     drop(spinner);
     second.stop();
     set_priority_of_rcu_and_timers(1);
+}
+
+/// While this lives, RCU's grace periods need time on CPU 3.
+struct PinnedRcu;
+
+impl PinnedRcu {
+    fn new() -> Self {
+        succeed(&mut shell("taskset -p 8 $(pgrep -x rcu_preempt)"));
+        Self
+    }
+}
+
+impl Drop for PinnedRcu {
+    fn drop(&mut self) {
+        succeed(&mut shell("taskset -p f $(pgrep -x rcu_preempt)"));
+    }
+}
+
+/// Ends the scheduler by `blow`, which gets the daemon's id. The spinner has its real policy back
+/// while the kernel still waits for RCU, and no server is there to throttle it.
+fn end_beside_a_spinner_that_starves_rcu(blow: impl FnOnce(u32)) {
+    let _machine = Machine::bare();
+    // The more tasks the kernel has to take, the surer it is to wait for RCU afterwards.
+    let crowd = "import threading, time
+for _ in range(1500): threading.Thread(target=time.sleep, args=[999]).start()
+print('all there', flush=True)";
+    let crowd = Running::start(Command::new("python3").args(["-c", crowd]));
+    eventually("the crowd is there", || !crowd.stdout().is_empty());
+    let daemon = Daemon::plain();
+    let _pinned = PinnedRcu::new();
+    let (_spinner, tid) = spin_on_cpu_3();
+    blow(daemon.0.pid());
+    eventually("the ejection ends", || scheduler_state() == "disabled");
+    eventually("the spinner has its policy and its CPU back", || {
+        let status = fs::read_to_string(format!("/proc/{tid}/status")).unwrap();
+        real_policy(tid) == libc::SCHED_FIFO && status.contains("Cpus_allowed_list:\t3\n")
+    });
+}
+
+#[test]
+#[ignore = "long: tools/test --full"]
+fn an_ejection_ends_beside_a_spinner_that_starves_rcu() {
+    end_beside_a_spinner_that_starves_rcu(|_| fs::write("/proc/sysrq-trigger", "S").unwrap());
+}
+
+#[test]
+#[ignore = "long: tools/test --full"]
+fn the_guardian_detaches_beside_a_spinner_that_starves_rcu() {
+    end_beside_a_spinner_that_starves_rcu(|daemon| signal(daemon, libc::SIGKILL));
 }
 
 /// Ends by itself, with all that it started, when its first process is killed.
