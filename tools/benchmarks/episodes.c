@@ -11,26 +11,25 @@
  *                                      the median, or the first wait of the process
  *   episodes pair                      for comparison, a lock and an unlock that meet nobody
  *   episodes priority                  a thread changes its own priority
- *   episodes create                    it creates a thread that inherits its policy, and joins it
+ *   episodes create [PRIORITY]         it creates a thread and joins it. The thread inherits its
+ *                                      policy, or has that priority on the other CPU
+ *   episodes inversion                 a cycle of rt-tests' pi_stress: three threads on one CPU go
+ *                                      through barriers into an inversion and out of it
  *   episodes pingpong                  two threads on one CPU signal each other, there and back
  *   episodes broadcast WAITERS         until all have had the mutex
  */
-#include "rt.h"
+#include "samples.h"
 
-enum { ROUNDS = 41, MOST_THREADS = 17 };
+enum { MOST_THREADS = 17 };
 
 static pthread_mutex_t *mutex;
 static pthread_rwlock_t table = PTHREAD_RWLOCK_INITIALIZER;
 static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
 static pthread_t threads[MOST_THREADS];
+static pthread_barrier_t all_three, locked, ready, elevated;
 static sem_t posted;
-static long origin, began, count, measured, samples[ROUNDS], sections[MOST_THREADS], waited[MOST_THREADS];
+static long count, measured, sections[MOST_THREADS], waited[MOST_THREADS];
 static int generation;
-
-static void await_round(int round, long offset)
-{
-	sleep_until(origin + round * 10 * MS + offset);
-}
 
 static void *contend(void *argument)
 {
@@ -67,7 +66,7 @@ static void *hold_asleep(void *unused)
 		await_round(round, 0);
 		pthread_mutex_lock(mutex);
 		await_round(round, 7 * MS);
-		began = now();
+		begin_sample();
 		pthread_mutex_unlock(mutex);
 	}
 	return unused;
@@ -79,7 +78,7 @@ static void *line_up(void *index)
 		await_round(round, MS + (long)index * MS / 4);
 		pthread_mutex_lock(mutex);
 		if ((long)index == measured)
-			samples[round] = now() - began;
+			end_sample(round);
 		pthread_mutex_unlock(mutex);
 	}
 	return NULL;
@@ -110,9 +109,9 @@ static void *preempt_and_wait(void *unused)
 {
 	for (int round = 0; round < ROUNDS; round++) {
 		sem_wait(&posted);
-		began = now();
+		begin_sample();
 		pthread_mutex_lock(mutex);
-		samples[round] = now() - began;
+		end_sample(round);
 		pthread_mutex_unlock(mutex);
 	}
 	return unused;
@@ -121,21 +120,22 @@ static void *preempt_and_wait(void *unused)
 static void lock_alone(void)
 {
 	for (int round = 0; round < ROUNDS; round++) {
-		began = now();
+		begin_sample();
 		for (int i = 0; i < 100; i++) {
 			pthread_mutex_lock(mutex);
 			pthread_mutex_unlock(mutex);
 		}
-		samples[round] = (now() - began) / 100;
+		end_sample(round);
+		samples[round] /= 100;
 	}
 }
 
 static void change_priority(void)
 {
 	for (int round = 0; round < ROUNDS; round++) {
-		began = now();
+		begin_sample();
 		pthread_setschedprio(pthread_self(), 51 - round % 2);
-		samples[round] = now() - began;
+		end_sample(round);
 	}
 }
 
@@ -148,11 +148,52 @@ static void create_and_join(void)
 {
 	for (int round = 0; round < ROUNDS; round++) {
 		await_round(round, 0);
-		began = now();
-		pthread_create(&threads[0], NULL, end_at_once, NULL);
+		begin_sample();
+		if (count)
+			threads[0] = start(count, 1, end_at_once, 0);
+		else
+			pthread_create(&threads[0], NULL, end_at_once, NULL);
 		join_all(threads, 1);
-		samples[round] = now() - began;
+		end_sample(round);
 	}
+}
+
+static void *take_part(void *role)
+{
+	enum { LOW, MIDDLE, HIGH };
+
+	for (int round = 0; round < ROUNDS; round++) {
+		pthread_barrier_wait(&all_three);
+		if ((long)role == HIGH)
+			begin_sample();
+		if ((long)role == LOW)
+			pthread_mutex_lock(mutex);
+		if ((long)role != MIDDLE)
+			pthread_barrier_wait(&locked);
+		if ((long)role != LOW)
+			pthread_barrier_wait(&ready);
+		if ((long)role == HIGH)
+			pthread_mutex_lock(mutex);
+		else
+			pthread_barrier_wait(&elevated);
+		if ((long)role != MIDDLE)
+			pthread_mutex_unlock(mutex);
+		pthread_barrier_wait(&all_three);
+		if ((long)role == HIGH)
+			end_sample(round);
+	}
+	return NULL;
+}
+
+static void invert(void)
+{
+	pthread_barrier_init(&all_three, NULL, 3);
+	pthread_barrier_init(&locked, NULL, 2);
+	pthread_barrier_init(&ready, NULL, 2);
+	pthread_barrier_init(&elevated, NULL, 2);
+	for (int role = 0; role < 3; role++)
+		threads[role] = start(10 + role, 0, take_part, role);
+	join_all(threads, 3);
 }
 
 static void *answer(void *unused)
@@ -173,14 +214,14 @@ static void ping_pong(void)
 	threads[0] = start(60, 0, answer, 0);
 	await_round(0, 0);
 	for (int round = 0; round < ROUNDS; round++) {
-		began = now();
+		begin_sample();
 		pthread_mutex_lock(mutex);
 		generation++;
 		pthread_cond_signal(&changed);
 		while (generation % 2)
 			pthread_cond_wait(&changed, mutex);
 		pthread_mutex_unlock(mutex);
-		samples[round] = now() - began;
+		end_sample(round);
 	}
 	join_all(threads, 1);
 }
@@ -191,7 +232,8 @@ static void *listen_to_broadcasts(void *unused)
 	for (int round = 0; round < ROUNDS; round++) {
 		while (generation <= round)
 			pthread_cond_wait(&changed, mutex);
-		samples[round] = now() - began;
+		if (++measured % count == 0)
+			end_sample(round);
 	}
 	pthread_mutex_unlock(mutex);
 	return unused;
@@ -203,7 +245,7 @@ static void broadcast(void)
 		threads[i] = start(60 + i, i % 2, listen_to_broadcasts, 0);
 	for (int round = 0; round < ROUNDS; round++) {
 		await_round(round, 0);
-		began = now();
+		begin_sample();
 		pthread_mutex_lock(mutex);
 		generation++;
 		pthread_cond_broadcast(&changed);
@@ -224,7 +266,7 @@ int main(int argc, char **argv)
 	become(50, 0);
 	origin = now() + 300 * MS;
 	if (is("section") || is("top")) {
-		printf("%ld\n", contention(is("top")));
+		print_figure(contention(is("top")));
 		return 0;
 	}
 	if (is("handoff") || is("drain")) {
@@ -238,10 +280,12 @@ int main(int argc, char **argv)
 		lock_alone();
 	} else if (is("priority")) {
 		change_priority();
+	} else if (is("inversion")) {
+		invert();
 	} else if (is("create")) {
 		create_and_join();
 	} else {
 		is("pingpong") ? ping_pong() : broadcast();
 	}
-	printf("%ld\n", is("first") ? samples[0] : percentile(samples, ROUNDS, 50));
+	print_figure(is("first") ? samples[0] : percentile(samples, ROUNDS, 50));
 }

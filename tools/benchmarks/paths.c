@@ -7,68 +7,32 @@
  *   paths wake N    a timer's lateness when it preempts, with N more real-time threads ready
  *   paths wake N apart  the same, but each of them has a CPU of its own, where it sleeps
  */
-#define _GNU_SOURCE
-#include <pthread.h>
-#include <sched.h>
-#include <stdatomic.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <time.h>
+#include "samples.h"
 
-#ifdef __x86_64__
-#define PAUSE() __builtin_ia32_pause()
-#else
-#define PAUSE() ((void)0)
-#endif
-
-enum { SAMPLES = 51 };
-static const long PERIOD = 2000000;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_barrier_t assembled;
-static long start, unlocked_at;
-static _Atomic long samples[SAMPLES];
-static atomic_int done;
+static atomic_int ended;
 
-static long now(void)
+static void assemble(void)
 {
-	struct timespec t;
-	clock_gettime(CLOCK_MONOTONIC, &t);
-	return t.tv_sec * 1000000000L + t.tv_nsec;
-}
-
-static long release(int period, int tenths)
-{
-	long at = start + period * PERIOD + tenths * PERIOD / 10;
-	clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &(struct timespec){ at / 1000000000, at % 1000000000 }, NULL);
-	return at;
-}
-
-static void assemble(int cpu, int priority)
-{
-	cpu_set_t cpus = {};
-
-	CPU_SET(cpu, &cpus);
-	if (pthread_setschedparam(pthread_self(), SCHED_FIFO, &(struct sched_param){ priority }) ||
-	    pthread_setaffinity_np(pthread_self(), sizeof cpus, &cpus))
-		exit(1);
 	if (pthread_barrier_wait(&assembled))
-		start = now() + 50 * PERIOD;
+		origin = now() + 100 * MS;
 	pthread_barrier_wait(&assembled);
 }
 
 /* It is preempted when it last reads the clock at home. */
 static void *holder(void *unused)
 {
-	assemble(1, 10);
-	for (int i = 0; i < SAMPLES; i++) {
-		long at_home = release(i, 0), end = at_home + PERIOD / 2;
+	assemble();
+	for (int round = 0; round < ROUNDS; round++) {
+		long end = await_round(round, 0) + MS;
 
 		pthread_mutex_lock(&mutex);
-		release(i, 2);
+		await_round(round, 400 * US);
 		for (long at; (at = now()) < end && sched_getcpu() == 1;)
-			at_home = at;
-		samples[i] = now() - at_home;
+			if ((began = at) > end - 400 * US - 100)
+				mark(SAMPLE_BEGINS);
+		end_sample(round);
 		pthread_mutex_unlock(&mutex);
 	}
 	return unused;
@@ -76,28 +40,28 @@ static void *holder(void *unused)
 
 static void *sleeping_holder(void *unused)
 {
-	assemble(1, 10);
-	for (int i = 0; i < SAMPLES; i++) {
-		release(i, 0);
+	assemble();
+	for (int round = 0; round < ROUNDS; round++) {
+		await_round(round, 0);
 		pthread_mutex_lock(&mutex);
-		release(i, 5);
-		unlocked_at = now();
+		await_round(round, MS);
+		begin_sample();
 		pthread_mutex_unlock(&mutex);
 		/* An emulator goes on with the other CPU here, so that our going to sleep is not counted. */
-		while (!samples[i])
-			PAUSE();
+		while (ended <= round)
+			relax();
 	}
 	return unused;
 }
 
 static void *waiter(void *measures)
 {
-	assemble(0, 50);
-	for (int i = 0; i < SAMPLES; i++) {
-		release(i, 1);
+	assemble();
+	for (int round = 0; round < ROUNDS; round++, ended++) {
+		await_round(round, 200 * US);
 		pthread_mutex_lock(&mutex);
 		if (measures)
-			samples[i] = now() - unlocked_at;
+			end_sample(round);
 		pthread_mutex_unlock(&mutex);
 	}
 	return NULL;
@@ -106,55 +70,68 @@ static void *waiter(void *measures)
 /* It is gone at once: the holder has left by then, and the other CPU must get the emulator. */
 static void *preemptor(void *measures)
 {
-	assemble(1, 70);
-	for (int i = 0; i < SAMPLES; i++) {
-		long at = release(i, 3);
-		if (measures)
-			samples[i] = now() - at;
+	assemble();
+	for (int round = 0; round < ROUNDS; round++) {
+		long release = await_round(round, 600 * US);
+
+		if (measures) {
+			began = release;
+			end_sample(round);
+			ended++;
+		}
 	}
-	done = 1;
 	return NULL;
 }
 
-static void *busy(void *number)
+static void *busy(void *unused)
 {
-	assemble(1, 1 + (long)number % 60);
-	release(0, 0);
-	while (!done)
+	assemble();
+	for (int round; (round = ended) < ROUNDS;) {
+		long release = await_round(round, 500 * US) + 100 * US;
+
+		while (now() < release - 100)
+			;
+		if (ended == round)
+			mark(SAMPLE_BEGINS);
+		while (ended == round)
+			;
+	}
+	return unused;
+}
+
+static void *stay_ready(void *unused)
+{
+	assemble();
+	for (await_round(0, 0); ended < ROUNDS;)
 		;
-	return NULL;
+	return unused;
 }
 
-static void *sleep_apart(void *number)
+static void *sleep_apart(void *unused)
 {
-	assemble(2 + (long)number, 10);
-	release(SAMPLES + 1, 0);
-	return NULL;
-}
-
-static int ascending(const void *a, const void *b)
-{
-	return (*(long *)a > *(long *)b) - (*(long *)a < *(long *)b);
+	assemble();
+	await_round(ROUNDS, 0);
+	return unused;
 }
 
 int main(int argc, char **argv)
 {
-	int lends = !strcmp(argv[1], "lend"), wakes = !strcmp(argv[1], "wake");
-	int count = wakes ? atoi(argv[2]) + 1 : 2 + lends;
+	bool lends = !strcmp(argv[1], "lend"), wakes = !strcmp(argv[1], "wake");
+	int count = 2 + (wakes ? atoi(argv[2]) : lends);
 	pthread_t *threads = calloc(count, sizeof *threads);
 
 	pthread_barrier_init(&assembled, NULL, count);
-	if (lends || wakes)
-		pthread_create(&threads[count - 1], NULL, preemptor, wakes ? samples : NULL);
-	if (!wakes) {
-		pthread_create(&threads[0], NULL, lends ? holder : sleeping_holder, NULL);
-		pthread_create(&threads[1], NULL, waiter, lends ? NULL : samples);
+	if (wakes) {
+		threads[0] = start(70, 1, preemptor, true);
+		threads[1] = start(65, 1, busy, 0);
+		for (int i = 2; i < count; i++)
+			threads[i] = argc > 3 ? start(10, i, sleep_apart, 0) : start(1 + i % 60, 1, stay_ready, 0);
+	} else {
+		threads[0] = start(10, 1, lends ? holder : sleeping_holder, 0);
+		threads[1] = start(50, 0, waiter, !lends);
+		if (lends)
+			threads[2] = start(70, 1, preemptor, false);
 	}
-	for (long i = 0; wakes && i < count - 1; i++)
-		pthread_create(&threads[i], NULL, argc > 3 ? sleep_apart : busy, (void *)i);
-	for (int i = 0; i < count; i++)
-		pthread_join(threads[i], NULL);
-	qsort(samples, SAMPLES, sizeof *samples, ascending);
-	printf("%ld\n", samples[SAMPLES / 2]);
-	return 0;
+	join_all(threads, count);
+	print_figure(percentile(samples, ROUNDS, 50));
 }

@@ -36,7 +36,7 @@ build_product() {
 # compile NAME SOURCE [INPUT | OPTION]...: builds a program, unless it is newer than its inputs and our headers.
 compile() {
 	local program=$PROGRAMS/$1 compiler=${CROSS}gcc inputs=() argument include=$ROOT/userspace-protocols/capi/include
-	local headers=("$ROOT"/{bpf/intf.h,tests/programs/*.h,userspace-protocols/preload/tests/conformance/*.h} "$include")
+	local headers=("$ROOT"/{bpf/intf.h,tests/programs/*.h,tools/benchmarks/*.h,userspace-protocols/preload/tests/conformance/*.h} "$include")
 	shift
 	[[ $1 == *.c ]] || compiler=${CROSS}g++
 	for argument; do
