@@ -97,12 +97,15 @@ struct rtlock_slot {
 	shared_u32 eager;	/* not 0: every lock that it uses needs a record */
 	struct rtlock_policy asked;
 
-	/* From a thread's creator to the thread. */
+	/*
+	 * From a thread's creator to the thread. Later, a start_routine of up to RTLOCK_SLOTS is one more
+	 * than the slot of a thread that this one is creating, and that is to be born with what that has asked for.
+	 */
 	shared_u64 start_routine;
 	shared_u64 start_argument;
 
 	shared_u32 widened;	/* by the daemon: only the real affinity is ours */
-	shared_u32 refusal;	/* whether its request may be refused, and whether it was */
+	shared_u32 refusal;	/* how its request may end with no grant, and how it did */
 	shared_u64 level;	/* by the daemon: a managed thread's rank before any release time */
 	shared_u64 expires_at;	/* by the thread: when its request times out, or 0 */
 	shared_u64 taking;	/* by the thread: the mutex that it is locking or unlocking with no entry */
@@ -120,6 +123,9 @@ struct rtlock_slot {
 #define RTLOCK_WAIT_FOLLOWS 0x02	/* another waiter is next, so a wake-up is no hand-off */
 #define RTLOCK_WAIT_ONCE 0x04		/* for an initialisation, which has no queue */
 #define RTLOCK_WAIT_WORK 0x08		/* for no lock; a holder is a producer */
+#define RTLOCK_WAIT_UNREPORTED 0x10	/* for a turn, of which the daemon has not heard */
+#define RTLOCK_WAIT_LENDS_NOTHING 0x20	/* but what the waiter has borrowed */
+#define RTLOCK_WAIT_LENDS_RANK 0x40	/* for use in the holder's own cluster */
 
 struct rtlock_wait {
 	u64 lock;
@@ -142,13 +148,22 @@ struct rtlock_wait {
 #define RTLOCK_LOCK_TICKET 0x200
 #define RTLOCK_LOCK_MCS 0x400
 #define RTLOCK_LOCK_CYCLES 0x800	/* needs the times of requests, and takes them in cycles */
+#define RTLOCK_LOCK_LENDING 0x3000	/* not 0: a request may stay unreported, and then lends this */
+#define RTLOCK_LOCK_LENDS_NOTHING 0x1000
+#define RTLOCK_LOCK_LENDS_RANK 0x2000
+#define RTLOCK_LOCK_LENDS_CPUS 0x3000
+#define RTLOCK_LOCK_ORDER 0xc000	/* of such requests. 0: there can be only one */
+#define RTLOCK_LOCK_FIFO 0x4000
+#define RTLOCK_LOCK_BY_PRIORITY 0x8000
+#define RTLOCK_LOCK_PHASE_FAIR 0xc000
+#define RTLOCK_LOCK_UNLESS_ALONE 0x4000	/* instead, beside RTLOCK_LOCK_BROKERED: see rtlock_header.sections */
 #define RTLOCK_LOCK_PROTOCOL_SHIFT 16	/* above: the protocol's number */
 
 /* A lock that a real-time thread has waited for, or whose protocol must know its users. */
 struct rtlock_record {
 	shared_u64 address;	/* 0: the record is free */
 	shared_u32 flags;
-	shared_u32 waiters;	/* threads of this process; one more while other processes wait */
+	shared_u32 waiters;	/* how many of this process, and who chooses the next */
 	shared_u32 next_ticket;	/* these three are for queueing without the daemon */
 	shared_u32 serving;
 	shared_u32 tail;	/* of a shared lock instead, by the daemon: its number in all mappings */
@@ -184,10 +199,12 @@ struct rtlock_trace_ring {
 
 #define RTLOCK_NAMES_OF_THREADS 0x01
 #define RTLOCK_NAMES_OF_LOCKS 0x02
+#define RTLOCK_NAMES_OF_ROUTINES 0x04	/* a call about a thread then has its start routine as init_site */
 
 /* Which fixed priorities a thread may give itself through its slot, with no call to the daemon. */
 #define RTLOCK_SETS_WITHIN_LIMIT 0x01
 #define RTLOCK_SETS_WITH_CAPABILITY 0x02
+#define RTLOCK_SETS_AT_BIRTH 0x04	/* and it may give a thread that it creates */
 
 struct rtlock_header {
 	shared_u32 version;
@@ -210,7 +227,7 @@ struct rtlock_header {
 	shared_u32 repairs;	/* how often a waiter's heartbeat made up for a lost wake-up or report */
 	shared_u32 sets_priorities;	/* by the daemon: RTLOCK_SETS_* */
 	shared_u32 policies_written;	/* by the daemon: odd while it writes a slot's `asked` */
-	u8 padding[4];
+	shared_u32 sections;	/* how many threads hold or want a brokered lock, and which came first */
 };
 
 struct rtlock_region {
@@ -244,7 +261,7 @@ struct rtlock_call {
 	u32 kind;
 	u64 region;		/* its address in the caller */
 	u32 index;		/* of the slot or the record */
-	u32 replicas;		/* of a lock; 0: it is no pool */
+	u32 replicas;		/* of a lock; 0: it is no pool. Or one more than the slot of a new thread's creator */
 	u32 protocol;		/* one more than the number that the program chose for it, or 0 */
 	u32 ceiling;		/* that PTHREAD_PRIO_PROTECT gave it, or 0 */
 	struct rtlock_policy policy;
@@ -280,6 +297,7 @@ struct rtlock_call {
 #define RTLOCK_THREAD_SERVER 0x10	/* SCHED_DEADLINE: a yield or an empty budget ends its job */
 #define RTLOCK_THREAD_SETS_PRIORITY 0x20	/* through rtlock_status.priority */
 #define RTLOCK_THREAD_TIME_LIMITED 0x40	/* RLIMIT_RTTIME applies to it */
+#define RTLOCK_THREAD_SLEEPS_UNASKED 0x80	/* its sections matter only when it wants a CPU */
 
 /* rtlock_order.flags for RTLOCK_ORDER_ENTITLE */
 #define RTLOCK_ENTITLED_AWAY 0x01	/* the thread's own claim is set aside */
@@ -295,6 +313,7 @@ struct rtlock_call {
 enum rtlock_order_kind {
 	RTLOCK_ORDER_BIND,	/* give the task a number below `thread`, or find the one it has */
 	RTLOCK_ORDER_WAIT,	/* it sleeps until `holders` unlock, which BPF could not see */
+	RTLOCK_ORDER_HEARD,	/* the engine lends for its unreported request from now on */
 	RTLOCK_ORDER_DESCRIBE,	/* set a thread's slot, home, base rank, budget, and as `holders` its producers */
 	RTLOCK_ORDER_ENTITLE,	/* replace its entitlement */
 	RTLOCK_ORDER_REPLENISH,	/* its budget's period is over */
@@ -386,6 +405,7 @@ struct rtlock_mapping {
 /* What a loan came through. */
 enum rtlock_loan_kind {
 	RTLOCK_LOAN_LOCK,	/* a lock that the client has seen */
+	RTLOCK_LOAN_INHERITANCE,	/* the same, if it lends only ranks */
 	RTLOCK_LOAN_OTHER_LOCK,	/* any other lock of a program's that names its owner */
 	RTLOCK_LOAN_KERNEL_LOCK,
 	RTLOCK_LOAN_GUESS,	/* a lock that names no owner */
@@ -463,6 +483,8 @@ struct rtlock_job {
 	shared_u64 executed;	/* since released_at, if its task is split */
 	shared_u64 ran_awake;	/* since it last slept */
 	shared_u32 new_priority;	/* that it has given itself, until the daemon takes it */
+	shared_u32 born_as;	/* SCHED_FIFO or SCHED_RR from its creator, until the daemon has met it */
+	shared_u32 born_in;	/* and this cluster */
 	shared_u32 pending;
 	shared_u32 running;
 	shared_u32 needs_affinity;	/* it is ordinary, and gets no CPU though one is lent to it */

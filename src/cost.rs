@@ -8,9 +8,11 @@ use rtlock_model::{Duration, LockId, Overheads, Protocol, System};
 pub enum CostClass {
     /// Never.
     Client,
+    /// When a holder or a spinner is about to lose its CPU.
+    Deferred,
     /// For a wait that is not brief.
     Contended,
-    /// Also for a free lock, while the requester's cluster has a busy one.
+    /// Also for a free lock, while the requester's cluster or process has a busy one.
     Gated,
     /// For every lock and unlock.
     Brokered,
@@ -23,6 +25,8 @@ impl CostClass {
         let needs = rtlock_engine::needs(protocol).filter(|it| it.on_kernel)?;
         Some(match (protocol, needs.entry) {
             (MigratoryPi | LockTas | LockTicket | LockMcs, _) => Self::Client,
+            (_, Entry::Free) if needs.plain_queue.is_some() => Self::Deferred,
+            (_, Entry::Brokered) if needs.spares_lone_thread => Self::Gated,
             (_, Entry::Free) => Self::Contended,
             (_, Entry::Gated) => Self::Gated,
             (_, Entry::Brokered) => Self::Brokered,
@@ -32,6 +36,7 @@ impl CostClass {
     pub fn name(self) -> &'static str {
         match self {
             Self::Client => "client",
+            Self::Deferred => "deferred",
             Self::Contended => "contended",
             Self::Gated => "gated",
             Self::Brokered => "brokered",
@@ -42,7 +47,7 @@ impl CostClass {
     fn factor(self) -> u64 {
         match self {
             Self::Client => 1,
-            Self::Contended => 5,
+            Self::Deferred | Self::Contended => 5,
             Self::Gated => 5,
             Self::Brokered => 6,
         }

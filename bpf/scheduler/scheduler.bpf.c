@@ -195,7 +195,7 @@ void BPF_STRUCT_OPS(rtlock_running, struct task_struct *p)
 void BPF_STRUCT_OPS(rtlock_stopping, struct task_struct *p, bool runnable)
 {
 	struct cpu_state *c = cpu_at(scx_bpf_task_cpu(p));
-	u32 id = binding_of(p);
+	u32 id = c->current ?: binding_of(p);
 
 	c->busy = false;
 	c->current = 0;
@@ -292,12 +292,12 @@ s32 BPF_STRUCT_OPS_SLEEPABLE(rtlock_init_task, struct task_struct *p, struct scx
 
 	if (!task) {
 		__sync_fetch_and_add(&counts.fallbacks, 1);
-		return 0;
+	} else {
+		task->pid = p->pid;
+		if (role)
+			task->state = role;
 	}
-	task->pid = p->pid;
-	if (role)
-		task->state = role;
-	return 0;
+	return args->fork ? admit_birth(p) : 0;
 }
 
 void BPF_STRUCT_OPS(rtlock_enable, struct task_struct *p)

@@ -61,6 +61,7 @@ struct thread {
 
 	/* Its edges in the wait-for graph, also under that lock. */
 	bool loans_only;	/* RTLOCK_EDGE_LOANS_ONLY */
+	bool is_unreported;	/* RTLOCK_WAIT_UNREPORTED */
 	bool loans_stale;
 	bool loans_traced;
 	bool lacks_cpus;	/* it is lent a CPU outside its affinity */

@@ -73,7 +73,7 @@ impl Thread {
 
     /// As messages name it.
     pub fn title(&self) -> String {
-        format!("{:?} ({})", text_of(&self.name), self.tid)
+        crate::sys::procfs::title(&text_of(&self.name), self.tid)
     }
 }
 

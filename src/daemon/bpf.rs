@@ -13,6 +13,7 @@ use libbpf_rs::{
     Link, MapCore, MapFlags, MapHandle, OpenObject, PrintLevel, ProgramInput, ProgramMut,
     RingBuffer, RingBufferBuilder,
 };
+use rtlock_interface::Policy;
 use rtlock_interface::sys::*;
 use rtlock_model::{CpuSet, Rank, ThreadId};
 use scx_utils::{ScxExitKind, Topology, UserExitInfo, compat};
@@ -20,6 +21,7 @@ use scx_utils::{scx_ops_attach, scx_ops_load, scx_ops_open, uei_exited, uei_read
 
 use crate::recovery::detacher::Detacher;
 use crate::recovery::guardian::SavedPolicies;
+use crate::recovery::unannounced;
 use crate::sys::{procfs, text_of};
 
 #[allow(missing_docs, clippy::undocumented_unsafe_blocks, reason = "generated")]
@@ -200,6 +202,25 @@ impl<'a> Scheduler<'a> {
         unsafe { &*self.tables }
     }
 
+    /// The id of the map that has those, and their offset in it.
+    pub fn place_of_tables(&self) -> Result<(u32, usize)> {
+        let id = self.skel.maps.bss.info()?.info.id;
+        Ok((id, offset_of!(skeleton::types::bss, tables)))
+    }
+
+    /// The id and the policy of a thread that was born with that, until we have met it.
+    pub fn born_with(&self, thread: ThreadId) -> Option<(i32, Policy)> {
+        unannounced::born_with(self.tables(), self.job(thread))
+    }
+
+    /// Has it bring up these notices again within its period for late ones.
+    pub fn put_off(&self, thread: ThreadId, notices: u32) {
+        let tables = self.tables();
+        self.job(thread).late_notices.fetch_or(notices, SeqCst);
+        tables.late[thread.index() / 64].fetch_or(1 << (thread.0 % 64), SeqCst);
+        tables.has_late.store(1, SeqCst);
+    }
+
     /// What it knows of a thread's job.
     pub fn job(&self, thread: ThreadId) -> &rtlock_job {
         &self.tables().jobs[thread.index()]
@@ -247,7 +268,7 @@ impl<'a> Scheduler<'a> {
 
     /// A task as messages name it.
     pub fn describe(&self, tid: i32) -> String {
-        format!("{:?} ({tid})", self.name_of(tid))
+        procfs::title(&self.name_of(tid), tid)
     }
 
     /// The number of a task. A new one is below `limit`, and stays for life.

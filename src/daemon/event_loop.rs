@@ -15,13 +15,15 @@ use rtlock_interface::CycleClock;
 use rtlock_interface::sys::*;
 use rtlock_model::{Duration, Instant, System, ThreadId};
 
+use super::backlog::Backlog;
 use super::bpf::{Exit, Scheduler, order};
 use super::control::{CallKind, NewProcess, PreparedCall, RequestWorkers};
 use super::dump::dump;
-use super::locks::{Grants, LockAdapter};
+use super::locks::{Grants, LockAdapter, Queues};
 use super::outsiders::Outsiders;
 use super::registry::Registry;
 use super::stats::Counters;
+use super::sysctls;
 use super::takeover::{self, Takeover};
 use crate::recovery::detacher::Detacher;
 use crate::recovery::guardian::Guardian;
@@ -52,7 +54,9 @@ pub struct Daemon<'a> {
     registry: Registry<'a>,
     takeover: Takeover<'a>,
     grants: Grants,
+    queues: Queues,
     cycles: CycleClock,
+    backlog: Backlog,
     outsiders: Outsiders,
     poll: Epoll,
     /// BPF's count, when we last made up for them.
@@ -70,7 +74,9 @@ impl<'a> Daemon<'a> {
             registry: Registry::new(scheduler, counters),
             takeover: Takeover::new(guardian, system),
             grants: Grants::default(),
+            queues: Queues::default(),
             cycles: CycleClock::start(),
+            backlog: Backlog::default(),
             outsiders: Outsiders::default(),
             poll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             events_lost: 0,
@@ -82,16 +88,21 @@ impl<'a> Daemon<'a> {
             registry: &mut self.registry,
             takeover: &mut self.takeover,
             grants: &mut self.grants,
+            queues: &mut self.queues,
             cycles: &self.cycles,
         }
     }
 
     /// Takes in the processes that were there before us, with the locks that they hold and want.
     pub fn resume(&mut self, processes: impl Iterator<Item = NewProcess>) {
+        self.publish_rr_slice();
         for process in processes {
             let pid = process.region.pid;
             let _ = self.takeover.join(&mut self.registry, process);
             self.note_join(pid);
+            while self.takeover.is_sweeping() {
+                self.takeover.sweep_on(&mut self.registry);
+            }
             self.locks().read_unread();
         }
         self.locks().settle();
@@ -135,7 +146,9 @@ impl<'a> Daemon<'a> {
             polls_records = self.locks().trace_loans();
             self.grants.withdraw_offers(&mut self.registry);
             events.iter().for_each(|event| self.handle_event(event));
+            self.publish_rr_slice();
             self.take_late_notices();
+            self.work_off_backlog(!calls.is_empty() || events.iter().any(|it| it.thread != 0));
             for token in ready[..count].iter().map(EpollEvent::data) {
                 match token {
                     SIGNALS => match signals.read_signal()?.map(|info| info.ssi_signo as i32) {
@@ -145,7 +158,7 @@ impl<'a> Daemon<'a> {
                         None => {}
                     },
                     CALLS | OTHER => {}
-                    pid => self.takeover.drop_process(&mut self.registry, pid as i32),
+                    pid => self.takeover.follow_exit(&mut self.registry, pid as i32),
                 }
             }
             if let Some(system) = reloaded {
@@ -201,7 +214,8 @@ impl<'a> Daemon<'a> {
     /// From now on we hear when the process ends.
     fn note_join(&mut self, pid: i32) {
         if let Some(process) = self.registry.processes.get(&pid) {
-            let _ = self.poll.add(&process.handle, readable(pid as u64));
+            let once = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLONESHOT, pid as u64);
+            let _ = self.poll.add(&process.handle, once);
             self.outsiders.note_join(pid, self.registry.now());
         }
     }
@@ -219,8 +233,7 @@ impl<'a> Daemon<'a> {
                 takeover.follow_exec(registry, other & i32::MAX, event.time)
             }
             (0, _) => takeover.follow_departure(registry, other),
-            _ if registry.is_live(id) => takeover.hand_over_to_child(registry, id, other),
-            _ => {}
+            _ => takeover.hand_over_to_child(registry, id, other),
         }
     }
 
@@ -236,22 +249,52 @@ impl<'a> Daemon<'a> {
         }
         for word in 0..RTLOCK_THREADS / 64 {
             let bits = self.registry.scheduler.tables().late[word as usize].swap(0, SeqCst);
-            for bit in (0..u64::BITS - bits.leading_zeros()).filter(|bit| bits >> bit & 1 != 0) {
-                let id = ThreadId(word * 64 + bit);
-                let job = self.registry.scheduler.job(id);
-                self.handle_notices(id, job.late_notices.swap(0, SeqCst));
+            let set = (0..u64::BITS - bits.leading_zeros()).filter(|bit| bits >> bit & 1 != 0);
+            (self.backlog.threads).extend(set.map(|bit| ThreadId(word * 64 + bit)));
+        }
+    }
+
+    fn work_off_backlog(&mut self, is_awaited: bool) {
+        let now = || Instant::from_nanos(rtlock_interface::now());
+        self.backlog
+            .next_turn(self.registry.now(), self.takeover.is_sweeping());
+        if !self.backlog.is_due(self.registry.now(), is_awaited) {
+            return;
+        }
+        let began = now();
+        loop {
+            match self.backlog.threads.pop_front() {
+                Some(id) => {
+                    let job = self.registry.scheduler.job(id);
+                    self.handle_notices(id, job.late_notices.swap(0, SeqCst));
+                }
+                None => self.takeover.sweep_on(&mut self.registry),
+            }
+            let is_left = !self.backlog.threads.is_empty() || self.takeover.is_sweeping();
+            if !(self.backlog.goes_on(began, now()) && is_left) {
+                return;
             }
         }
+    }
+
+    fn publish_rr_slice(&self) {
+        (self.registry.scheduler.tables().rr_slice).store(sysctls::rr_slice(), SeqCst);
     }
 
     fn handle_notices(&mut self, id: ThreadId, notices: u32) {
         let has = |bits: u32| notices & bits != 0;
         let locks = &mut self.locks();
-        if has(RTLOCK_NOTICE_EXEC) && locks.registry.is_live(id) {
+        if has(RTLOCK_NOTICE_EXEC) {
             locks.takeover.hand_over_to_new_program(locks.registry, id);
         }
         if has(RTLOCK_NOTICE_EXIT) {
             return locks.takeover.free_thread(locks.registry, id);
+        }
+        // Its creator may not have put its id into its slot yet.
+        if locks.registry.scheduler.born_with(id).is_some()
+            && !locks.takeover.meet(locks.registry, id)
+        {
+            return locks.registry.scheduler.put_off(id, notices);
         }
         if has(RTLOCK_NOTICE_DYING) {
             locks.takeover.retire(locks.registry, id);
@@ -282,7 +325,7 @@ impl<'a> Daemon<'a> {
             takeover::signal_overrun(locks.registry, id);
         }
         if has(RTLOCK_NOTICE_ROTATED) {
-            takeover::read_rr_slice(locks.registry);
+            sysctls::read_later();
         }
         if has(RTLOCK_NOTICE_OVERRUN) {
             locks.note_overrun(id);
@@ -308,7 +351,7 @@ impl<'a> Daemon<'a> {
             }
             registry.counters.lost_events.add(lost - known);
             for pid in registry.processes.keys().copied().collect::<Vec<_>>() {
-                self.takeover.review_threads(registry, pid, &[]);
+                self.takeover.review_threads(registry, pid, Vec::new());
             }
         }
     }
@@ -323,8 +366,9 @@ impl<'a> Daemon<'a> {
         }
     }
 
-    fn next_timer(&self) -> Option<Instant> {
+    fn next_timer(&mut self) -> Option<Instant> {
         let times = [
+            (self.backlog).next_turn(self.registry.now(), self.takeover.is_sweeping()),
             self.registry.next_timer(),
             self.takeover.next_quantum(),
             self.outsiders.next_due(),

@@ -1,8 +1,9 @@
 //! The daemon: loads the scheduler, takes processes in, and puts the engine's decisions into effect.
 //!
 //! Each part uses only those below it: `event_loop`, `locks`, `takeover`, `registry`, and then `bpf`,
-//! `control`, `stats` and `chores`.
+//! `control`, `backlog`, `stats`, `sysctls` and `chores`.
 
+mod backlog;
 mod bpf;
 mod chores;
 mod control;
@@ -12,6 +13,7 @@ mod locks;
 mod outsiders;
 mod registry;
 pub mod stats;
+mod sysctls;
 mod system_file;
 mod takeover;
 
@@ -133,7 +135,9 @@ pub fn run(options: &Options, signals: &SignalFd, mut ready: impl FnMut()) -> Re
             attached => attached?,
         };
         scheduler.link_id().inspect(|&id| guardian.share_link(id));
+        guardian.share_tables(scheduler.place_of_tables()?);
         counters.follow(scheduler.counts()?);
+        sysctls::read();
         lock_memory()?;
         log::info!("scheduling CPUs {}", scheduler.online);
         let mut daemon = Daemon::new(scheduler, &mut guardian, &counters, Arc::clone(&system))?;

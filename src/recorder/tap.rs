@@ -84,16 +84,18 @@ impl Tap {
     /// Appends what the process has said. Returns the time up to which that is all.
     pub fn drain(&mut self, out: &mut Observations) -> u64 {
         let (process, first) = (self.process, out.len());
-        let mut strange_lock_at = None;
+        let mut strange_at = None;
         let drained = self.reader.drain(&self.region.trace, |said| {
-            if let RawEvent::Request { lock, origin, .. } = said.event {
-                let is_strange = |&address: &u64| address != 0 && !self.space.covers(address);
-                if [lock, origin.init_site, origin.use_site]
-                    .iter()
-                    .any(is_strange)
-                {
-                    strange_lock_at = Some(said.time.min(strange_lock_at.unwrap_or(u64::MAX)));
-                }
+            let addresses = match said.event {
+                RawEvent::Request { lock, origin, .. } => [lock, origin.init_site, origin.use_site],
+                RawEvent::Start { routine } => [routine, 0, 0],
+                _ => [0; 3],
+            };
+            if addresses
+                .iter()
+                .any(|&it| it != 0 && !self.space.covers(it))
+            {
+                strange_at = Some(said.time.min(strange_at.unwrap_or(u64::MAX)));
             }
             out.push((
                 said.time,
@@ -105,7 +107,7 @@ impl Tap {
             ));
         });
         // Locks are named later, when the process may be gone, so its mappings are saved now.
-        if let Some(time) = strange_lock_at
+        if let Some(time) = strange_at
             && let Ok(space) = AddressSpace::read(self.region.pid)
         {
             self.space = Arc::new(space);

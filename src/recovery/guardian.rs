@@ -13,12 +13,14 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
+use libbpf_rs::MapHandle;
 use nix::sys::signal::SigSet;
 use rtlock_interface::sys::RTLOCK_MANAGED_POLICY;
 use rtlock_interface::{CpuMask, Policy, Region, Turn, TurnState};
 use serde::{Deserialize, Serialize};
 
 use super::detacher::Detacher;
+use super::unannounced::{give_all_back, map_tables};
 use crate::sys::memory::lock_memory;
 use crate::sys::procfs;
 use crate::sys::region::MappedRegion;
@@ -37,6 +39,8 @@ pub type SavedPolicies = HashMap<i32, Policy>;
 enum Line {
     /// The id of the scheduler's BPF link.
     Link(u32),
+    /// The id of the map that has its `rtlock_tables`, and their offset there.
+    Tables(u32, usize),
     /// A thread is owed this class and flag, priority, deadline parameters and flags, and CPUs.
     Owed(i32, (i32, u32, [u64; 4], CpuMask)),
     Settled(i32),
@@ -77,6 +81,11 @@ impl Guardian {
     /// Has the guardian keep the scheduler attached until it has done its work.
     pub fn share_link(&mut self, id: u32) {
         self.tell(&Line::Link(id));
+    }
+
+    /// Tells the guardian where BPF keeps what we have not heard of yet.
+    pub fn share_tables(&mut self, (map, offset): (u32, usize)) {
+        self.tell(&Line::Tables(map, offset));
     }
 
     /// Has the guardian take back the loans in a map whose descriptor it has inherited.
@@ -168,11 +177,12 @@ pub fn stand_guard(guard_loans: fn(i32)) -> Result<()> {
     let detacher = Detacher::start()?;
     let _ = lock_memory();
     outrank_all();
-    let (mut saved, mut link) = (SavedPolicies::new(), None);
+    let (mut saved, mut link, mut tables) = (SavedPolicies::new(), None, None);
     let lines = io::stdin().lock().lines().map_while(Result::ok);
     for line in lines.filter_map(|line| serde_json::from_str::<Line>(&line).ok()) {
         match line {
             Line::Link(id) => link = open_link(id),
+            Line::Tables(id, at) => tables = MapHandle::from_map_id(id).ok().map(|it| (it, at)),
             Line::Loans(descriptor) => guard_loans(descriptor),
             Line::Settled(tid) => drop(saved.remove(&tid)),
             Line::Owed(tid, (number, priority, [runtime, deadline, period, flags], cpus)) => {
@@ -189,9 +199,10 @@ pub fn stand_guard(guard_loans: fn(i32)) -> Result<()> {
             }
         }
     }
-    for (&tid, owed) in &saved {
-        give_back(tid, owed);
-    }
+    give_all_back(
+        &mut saved,
+        tables.and_then(|(map, at)| map_tables(&map, at)),
+    );
     if let Some(link) = link {
         detacher.detach(link.as_fd(), &saved);
     }

@@ -2,3 +2,4 @@
 
 pub mod detacher;
 pub mod guardian;
+pub mod unannounced;

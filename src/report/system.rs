@@ -248,7 +248,8 @@ impl Report {
     /// another priority, or make an ordinary thread real-time, is changed to select none.
     fn task_names(&self, threads: &[Measured], notes: &mut Vec<String>) -> Vec<String> {
         let cast = &self.trace.cast;
-        let mut settings = HashMap::<&str, Vec<_>>::new();
+        let (mut settings, mut by_routine) =
+            (HashMap::<&str, Vec<_>>::new(), HashMap::<_, Vec<_>>::new());
         for thread in cast
             .threads
             .iter()
@@ -259,6 +260,10 @@ impl Report {
                 .ok();
             let setting = task.map(|index| (threads[index].priority, threads[index].cpus));
             settings.entry(&thread.name).or_default().push(setting);
+            if thread.tid != thread.pid {
+                let key = (thread.process.as_deref(), thread.routine.as_deref());
+                by_routine.entry(key).or_default().push(setting);
+            }
         }
         let mut taken = HashMap::new();
         let names = threads.iter().map(|it| {
@@ -268,13 +273,20 @@ impl Report {
             if it.priority == Priority::Ordinary {
                 return unique(&format!("{pattern} (not real-time)"), &mut taken);
             }
-            if namesakes.iter().all(|other| *other == Some((it.priority, it.cpus))) {
+            let are_alike = |all: &[Option<_>]| all.iter().all(|other| *other == Some((it.priority, it.cpus)));
+            if are_alike(namesakes) {
                 return unique(&pattern, &mut taken);
             }
+            let thread = cast.thread(it.thread);
+            // A thread whose routine is not known may have the same.
+            let share_routine = |routine| by_routine.get(&(thread.process.as_deref(), routine)).map_or(&[][..], |all| all);
+            let lasting = lasting_name(thread);
+            if lasting != *name && are_alike(share_routine(thread.routine.as_deref())) && are_alike(share_routine(None)) {
+                notes.push(format!("--config finds \"{shown}\" only if {} is the routine that pthread_create got: else name it with pthread_setname_np", thread.routine.as_deref().unwrap_or_default()));
+                return unique(&lasting.replace('*', "?"), &mut taken);
+            }
             notes.push(format!("unlike threads share the name of \"{shown}\", so --config leaves it as it is: name it with pthread_setname_np"));
-            let lasting = Some(lasting_name(cast.thread(it.thread))).filter(|it| it != name);
-            let lasting = lasting.unwrap_or_else(|| format!("{name} [{}]", cast.thread(it.thread).tid));
-            unique(&lasting.replace('*', "?"), &mut taken)
+            unique(&format!("{} #{}", lasting.replace('*', "?"), thread.tid), &mut taken)
         });
         names.collect()
     }

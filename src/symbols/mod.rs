@@ -146,6 +146,12 @@ impl Symbols {
         }
     }
 
+    /// Names a thread's start routine, unless it is the runtime's, through which all threads start.
+    pub fn routine(&mut self, space: &AddressSpace, address: u64) -> Option<String> {
+        let frame = self.call(space, address.checked_add(1)?, false)?;
+        (frame.author < Author::Runtime).then(|| frame.function().to_owned())
+    }
+
     /// The calls in `stack`, innermost first and without the shim's, and whether that is all of them.
     pub fn frames(&mut self, space: &AddressSpace, stack: &StackCopy) -> (Vec<Frame>, bool) {
         let (calls, is_whole) = self.tables.unwind(space, stack);

@@ -170,8 +170,13 @@ pub fn thread_name(tid: i32) -> String {
 }
 
 /// A thread as messages name it.
+pub fn title(name: &str, tid: impl std::fmt::Display) -> String {
+    format!("{name:?} ({tid})")
+}
+
+/// The same, with the name that it has now.
 pub fn describe(tid: i32) -> String {
-    format!("{:?} ({tid})", thread_name(tid))
+    title(&thread_name(tid), tid)
 }
 
 /// The file that an environment variable named when the process started.

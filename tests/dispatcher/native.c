@@ -18,6 +18,10 @@ enum { CPUS = 8, CLAIMS_PER_ENTITLEMENT = 4 };
 
 static bool has_more;
 
+static __always_inline void note_queued(u32 id)
+{
+}
+
 static u64 next_number(void)
 {
 	char *word = strtok(NULL, " \n");

@@ -128,7 +128,8 @@ int main(int argc, char **argv)
 		take(mutexes[wanted]);
 	is_served = true;
 	printf("waited for the hog: %s\n", yes_or_no(hog_gave_up));
-	CHECK(now() > origin + 3 * MS + 50 * US);
+	/* Only a holder that is boosted can have finished before the waiter came. */
+	CHECK(now() > origin + 3 * MS + 50 * US || getenv("IS_BOOSTED"));
 	if (strcmp(shape, "futex"))
 		reads ? pthread_rwlock_unlock(&table) : pthread_mutex_unlock(mutexes[wanted]);
 	else

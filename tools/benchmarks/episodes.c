@@ -9,6 +9,8 @@
  *                                      first or the last waiter on the other CPU has the mutex
  *   episodes wait|first PRIORITY       a thread preempts a holder and waits for its 6 us section:
  *                                      the median, or the first wait of the process
+ *   episodes running                   a thread waits for a holder that runs on the other CPU for 30 us
+ *                                      more: from the unlock until it has let the mutex go again
  *   episodes pair                      for comparison, a lock and an unlock that meet nobody
  *   episodes priority                  a thread changes its own priority
  *   episodes create [PRIORITY]         it creates a thread and joins it. The thread inherits its
@@ -30,6 +32,7 @@ static pthread_barrier_t all_three, locked, ready, elevated;
 static sem_t posted;
 static long count, measured, sections[MOST_THREADS], waited[MOST_THREADS];
 static int generation;
+static atomic_int step;
 
 static void *contend(void *argument)
 {
@@ -115,6 +118,36 @@ static void *preempt_and_wait(void *unused)
 		pthread_mutex_unlock(mutex);
 	}
 	return unused;
+}
+
+static void *hold_running(void *unused)
+{
+	for (int round = 0; round < ROUNDS; round++) {
+		await_round(round, 0);
+		pthread_mutex_lock(mutex);
+		while (step != 2 * round + 1)
+			relax();
+		for (long end = now() + 30 * US; now() < end;)
+			relax();
+		begin_sample();
+		pthread_mutex_unlock(mutex);
+		while (step != 2 * round + 2)
+			relax();
+	}
+	return unused;
+}
+
+static void wait_for_running_holder(void)
+{
+	threads[0] = start(10, 1, hold_running, 0);
+	for (int round = 0; round < ROUNDS; round++, step++) {
+		await_round(round, 100 * US);
+		step++;
+		pthread_mutex_lock(mutex);
+		pthread_mutex_unlock(mutex);
+		end_sample(round);
+	}
+	join_all(threads, 1);
 }
 
 static void lock_alone(void)
@@ -276,6 +309,8 @@ int main(int argc, char **argv)
 		threads[0] = start(count, 0, hold_and_post, 0);
 		threads[1] = start(50, 0, preempt_and_wait, 0);
 		join_all(threads, 2);
+	} else if (is("running")) {
+		wait_for_running_holder();
 	} else if (is("pair")) {
 		lock_alone();
 	} else if (is("priority")) {

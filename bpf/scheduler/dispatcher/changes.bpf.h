@@ -125,10 +125,13 @@ static __always_inline bool competes(const struct thread *t)
 	return t->ready && (is_real_time(t) || t->entitlement.first_claim || !READ_ONCE(t->runs_fair));
 }
 
+/* Called outside the lock for a ready thread that a change has left with no CPU. */
+static __always_inline void note_queued(u32 id);
+
 /* Global, so that each program verifies the dispatcher once. Follow it with send_kicks(). */
 __noinline int apply(const struct change *change)
 {
-	u32 unplaced = 0;
+	u32 unplaced = 0, last = 0;
 	s32 cpu = this_cpu();
 
 	if (!change)
@@ -164,8 +167,10 @@ __noinline int apply(const struct change *change)
 	if (cpu != NO_CPU)
 		unplaced |= refill(cpu, change->kind == CHANGE_YIELD);
 	while (unplaced && can_loop)
-		unplaced = place(unplaced);
+		unplaced = place(last = unplaced);
 	bpf_spin_unlock(&dispatcher_lock);
+	if (last && thread_at(last)->queued)
+		note_queued(last);
 	return 0;
 }
 

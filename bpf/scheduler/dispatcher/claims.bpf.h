@@ -78,12 +78,10 @@ static __always_inline void queue_thread(u32 id)
 	thread_at(id)->queued = true;
 }
 
-static __noinline void unqueue_thread(u32 id)
+static __noinline void unqueue_claims(u32 id)
 {
 	u32 at;
 
-	if (!thread_at(id)->queued)
-		return;
 	thread_at(id)->queued = false;
 	for_each_claim(at, id) {
 		struct rtlock_claim *claim = claim_at(at);
@@ -98,6 +96,12 @@ static __noinline void unqueue_thread(u32 id)
 		else
 			cluster->first = claim->next;
 	}
+}
+
+static __always_inline void unqueue_thread(u32 id)
+{
+	if (thread_at(id)->queued)
+		unqueue_claims(id);
 }
 
 /* The best of a thread's claims that covers `cpu`, or 0. */
@@ -134,7 +138,8 @@ static __noinline u32 best_queued_for(s32 cpu)
 	u32 i, best = 0;
 
 	for_each_index(i, clusters->count) {
-		u32 at = first_usable(*ELEMENT(clusters->ids, i), cpu);
+		u32 cluster = *ELEMENT(clusters->ids, i);
+		u32 at = cluster_at(cluster)->first ? first_usable(cluster, cpu) : 0;
 
 		if (at && (!best || precedes(claim_at(at), claim_at(best))))
 			best = at;

@@ -127,13 +127,11 @@ static __noinline s32 weakest_cpu(u32 at)
 {
 	struct rtlock_claim *claim = claim_at(at);
 	struct thread *t = thread_at(claim->thread);
-	s32 best = NO_CPU, only = cluster_at(claim->cluster)->only_cpu - 1;
+	s32 best = NO_CPU;
 	/* Kept, not looked up: with `best` as an index the verifier takes over twice as long. */
 	u64 best_rank = 0;
 	u32 best_preference = 0, word;
 
-	if (only != NO_CPU)
-		return outranks(claim, t, only) ? only : NO_CPU;
 	for_each_index(word, nr_cpu_words) {
 		u64 bits = *ELEMENT(cluster_at(claim->cluster)->cpus, word);
 
@@ -161,10 +159,13 @@ static __noinline u32 place(u32 id)
 	u32 at;
 
 	for_each_claim(at, id) {
-		s32 cpu = is_funded(claim_at(at)) ? weakest_cpu(at) : NO_CPU;
+		struct rtlock_claim *claim = claim_at(at);
+		s32 cpu = cluster_at(claim->cluster)->only_cpu - 1;
 
-		if (cpu != NO_CPU)
-			return take_cpu(cpu, (claim_at(at)->sibling ? best_claim_on(id, cpu) : 0) ?: at);
+		if ((cpu != NO_CPU && !outranks(claim, thread_at(id), cpu)) || !is_funded(claim))
+			continue;
+		if (cpu != NO_CPU || (cpu = weakest_cpu(at)) != NO_CPU)
+			return take_cpu(cpu, (claim->sibling ? best_claim_on(id, cpu) : 0) ?: at);
 	}
 	queue_thread(id);
 	note_if_stray(id);

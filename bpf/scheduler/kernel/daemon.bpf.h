@@ -220,6 +220,8 @@ int take_order(struct rtlock_order *order)
 		return bind_task(order->pid, order->thread);
 	if (kind == RTLOCK_ORDER_WAIT) {
 		connect_as_ordered(order);
+	} else if (kind == RTLOCK_ORDER_HEARD) {
+		drop_unreported_edge(change.thread);
 	} else if (kind == RTLOCK_ORDER_DESCRIBE) {
 		describe(order, &change);
 	} else if (kind == RTLOCK_ORDER_ENTITLE) {

@@ -2,6 +2,7 @@
 /* What sched_ext does not tell a scheduler: deaths, forks, execs, and CPUs lost to a higher class. */
 #pragma once
 
+#include "scheduler/kernel/births.bpf.h"
 #include "scheduler/kernel/daemon.bpf.h"
 
 #define STATE_DEAD 0x80
@@ -162,6 +163,8 @@ int BPF_PROG(on_fork, struct task_struct *parent, struct task_struct *child)
 	if (id && child->tgid != parent->tgid &&
 	    (is_real_time(thread_at(id)) || thread_at(id)->entitlement.first_claim))
 		notify_of_task(id, daemons_pid(child));
+	else if (id)
+		note_birth(id, child);
 	return 0;
 }
 

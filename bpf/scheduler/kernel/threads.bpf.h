@@ -283,7 +283,7 @@ static __always_inline void thread_sleeps(struct task_struct *p, struct rtlock_t
 	job_at(id)->ran_awake = 0;
 	note_asleep(id, CHANGE_SLEEP,
 		    voluntary && (!t->lock || t->may_be_idle) && !(t->seen.section & RTLOCK_SECTION_WAITING));
-	if (asks(t) && is_undecided(t))
+	if (asks(t) && is_undecided(t) && !(t->flags & RTLOCK_THREAD_SLEEPS_UNASKED))
 		notify(id, RTLOCK_NOTICE_ASK);
 }
 

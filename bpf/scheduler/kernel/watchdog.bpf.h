@@ -31,10 +31,11 @@ static bool daemon_stopped;
 static __always_inline void check_daemon_alive(u64 now)
 {
 	u64 progress = daemon_is_behind() ? READ_ONCE(tables.events_settled) + 1 : 0;
+	u64 due = READ_ONCE(next_check_at);
 
-	if (now < next_check_at)
+	/* Two CPUs that both checked would find no progress between their checks. */
+	if (now < due || __sync_val_compare_and_swap(&next_check_at, due, now + SCAN_PERIOD) != due)
 		return;
-	next_check_at = now + SCAN_PERIOD;
 	daemon_stopped = progress && progress == busy_at;
 	busy_at = progress;
 }

@@ -92,6 +92,8 @@ static __always_inline enum rtlock_loan_kind loan_kind(const struct wait *wait, 
 		return RTLOCK_LOAN_GUESS;
 	if (!wait->address)
 		return RTLOCK_LOAN_KERNEL_LOCK;
+	if (wait->flags & RTLOCK_WAIT_LENDS_RANK)
+		return RTLOCK_LOAN_INHERITANCE;
 	if (wait->kind == WAIT_CLIENT || (thread_at(edge->thread)->seen.section & RTLOCK_SECTION_WAITING))
 		return RTLOCK_LOAN_LOCK;
 	return RTLOCK_LOAN_OTHER_LOCK;
@@ -188,6 +190,8 @@ static __noinline u32 follow_wait(struct task_struct *p, u32 id, enum edge_kind 
 	identify_lock(p, wait, edge);
 	t->futex = wait->futex;
 	t->may_be_idle = false;
+	edge->loans_only = wait->flags & RTLOCK_WAIT_LENDS_NOTHING;
+	edge->is_unreported = wait->flags & RTLOCK_WAIT_UNREPORTED;
 	/* An unlock changes the holder and then wakes. So we read it again, or its hand-off sees our edge. */
 	do
 		holder = connect(edge, wait);
@@ -201,11 +205,15 @@ static __noinline u32 follow_wait(struct task_struct *p, u32 id, enum edge_kind 
 	}
 	if (!holder && edge->key.space == RTLOCK_SPACE_DAEMON && !(wait->flags & RTLOCK_WAIT_FOLLOWS))
 		notify(id, RTLOCK_NOTICE_WAIT);
+	/* The engine has just heard of it after all, or must, since it alone knows whose budget pays. */
+	if (edge->is_unreported &&
+	    ((t->entitlement.flags & RTLOCK_ENTITLED_IN_SECTION) || t->budget || thread_at(holder)->budget))
+		notify(id, RTLOCK_NOTICE_WAIT);
 	if (kind == EDGE_SLEEP && !wait->address) {
 		__sync_fetch_and_add(&counts.lends_in_kernel, holder != 0);
 	} else if (kind == EDGE_SLEEP && !(wait->flags & RTLOCK_WAIT_AGAIN)) {
 		__sync_fetch_and_add(&counts.contended, 1);
-		__sync_fetch_and_add(&counts.lends, holder != 0);
+		__sync_fetch_and_add(&counts.lends, holder && !edge->loans_only);
 	}
 	return holder;
 }
@@ -323,7 +331,7 @@ static __noinline void connect_as_ordered(const struct rtlock_order *order)
 	bool sleeps;
 
 	edge.loans_only = order->flags & RTLOCK_EDGE_LOANS_ONLY;
-	if ((t->lock && !t->loans_only) || !(p = bpf_task_from_pid(t->pid)))
+	if ((t->lock && !t->loans_only && !t->is_unreported) || !(p = bpf_task_from_pid(t->pid)))
 		return;
 	sleeps = sleeps_on_futex(p);
 	locate_wait(p, &(struct contention){}, &wait);
@@ -340,6 +348,18 @@ static __noinline void connect_as_ordered(const struct rtlock_order *order)
 	t->futex = wait.futex;
 	t->may_be_idle = false;
 	change_edge(&edge);
+}
+
+/* From now on the thread is like one that has reported its request. Follow it with update_loans(). */
+static __always_inline void drop_unreported_edge(u32 id)
+{
+	struct thread *t = thread_at(id);
+
+	if (!t->lock || !t->is_unreported)
+		return;
+	remove_edge(id, EDGE_WAKE);
+	if (t->first_hold)
+		notify(id, RTLOCK_NOTICE_WAIT);
 }
 
 SEC("tp_btf/contention_begin")

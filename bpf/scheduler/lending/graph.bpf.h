@@ -189,6 +189,7 @@ struct edge {
 	u32 loan_kind;
 	u32 guess;		/* of a turn */
 	bool loans_only;
+	bool is_unreported;
 };
 
 static __always_inline void replace_holders(u32 lock, u32 id)
@@ -209,6 +210,7 @@ static __always_inline void add_edge(const struct edge *edge)
 	lock->name = edge->name;
 	add_waiter(id, edge->thread);
 	thread_at(edge->thread)->loans_only = edge->loans_only;
+	thread_at(edge->thread)->is_unreported = edge->is_unreported;
 	/* A waiter that finds readers knows that the writer is gone. */
 	if (names_holder || first->thread == edge->thread ||
 	    (edge->loan_kind == RTLOCK_LOAN_GUESS && lock->kind == RTLOCK_LOAN_KERNEL_LOCK))

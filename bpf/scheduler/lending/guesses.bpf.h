@@ -177,7 +177,10 @@ static __always_inline void consider(struct task_struct *task, struct round *rou
 {
 	u64 place;
 
-	if (!is_runnable(task) || (is_on_cpu(task) && task->pid != round->borrower))
+	if (!is_runnable(task))
+		return;
+	/* One that the waiter itself has preempted is linked by now, though it may not run yet. */
+	if (task->pid != round->borrower && (is_on_cpu(task) || READ_ONCE(thread_at(thread_of(task))->link) != NO_CPU))
 		return;
 	place = place_in_round(task, round->suspect);
 	round->preempted |= bit_of(task->pid);

@@ -47,13 +47,15 @@ static __always_inline u32 new_loan(struct thread *t)
 }
 
 /* A holder that may use none of the lent CPUs inherits the rank where it is, as it would on Linux. */
-static __always_inline u32 usable_cluster(u32 id, u32 lent)
+static __always_inline u32 usable_cluster(u32 id, const struct rtlock_claim *claim, u32 lock)
 {
 	struct thread *t = thread_at(id);
-	u32 own = is_real_time(t) ? claim_at(id)->cluster : t->everywhere, word;
+	u32 own = is_real_time(t) ? claim_at(id)->cluster : t->everywhere, lent = claim->cluster, word;
 
 	if (!own || own == lent)
 		return lent;
+	if (lock_at(lock)->kind == RTLOCK_LOAN_INHERITANCE && claim->payer == claim->thread)
+		return own;
 	for_each_index(word, nr_cpu_words)
 		if (*ELEMENT(cluster_at(lent)->cpus, word) & *ELEMENT(t->allowed, word))
 			return lent;
@@ -62,7 +64,7 @@ static __always_inline u32 usable_cluster(u32 id, u32 lent)
 
 static __noinline void borrow(u32 id, const struct rtlock_claim *lent, u32 lock)
 {
-	u32 at, cluster = usable_cluster(id, lent->cluster);
+	u32 at, cluster = usable_cluster(id, lent, lock);
 	struct thread *t = thread_at(id);
 	struct rtlock_claim *loan;
 

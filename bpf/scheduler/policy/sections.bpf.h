@@ -29,26 +29,43 @@ static __always_inline bool is_undecided(const struct thread *t)
 	       t->seen.news != t->entitlement.news;
 }
 
+/* A thread that wakes in such a section has no CPU to keep, and may be due one. */
+static __always_inline void note_queued(u32 id)
+{
+	struct thread *t = thread_at(id);
+
+	if (asks(t) && READ_ONCE(t->scheduled_on) == NO_CPU && is_undecided(t))
+		notify(id, RTLOCK_NOTICE_ASK);
+}
+
 #define RLIMIT_RTPRIO 14
 #define CAP_SYS_NICE 23
 #define HIGHEST_PRIORITY 99
 
-/* The current task, thread `id`, gives itself a fixed priority, if Linux would let it. */
-static __noinline void set_own_priority(u32 id, u32 priority)
+#define rank_of(priority) (rank_of_priority_zero - 2 * (priority))
+
+/* Whether Linux would let the current task, which is `t`, have this fixed priority. */
+static __always_inline bool may_have_priority(const struct thread *t, u32 priority)
 {
 	struct task_struct *p = bpf_get_current_task_btf();
-	u64 rank = rank_of_priority_zero - 2 * priority;
+
+	return (t->flags & RTLOCK_THREAD_SETS_PRIORITY) && priority - 1 < HIGHEST_PRIORITY &&
+	       (rank_of(priority) >= t->base_rank || priority <= p->signal->rlim[RLIMIT_RTPRIO].rlim_cur ||
+		(!p->cred->user_ns->level && (p->cred->cap_effective.val >> CAP_SYS_NICE & 1)));
+}
+
+/* The current task, thread `id`, gives itself a fixed priority. */
+static __noinline void set_own_priority(u32 id, u32 priority)
+{
 	struct thread *t = thread_at(id);
 
-	if (!(t->flags & RTLOCK_THREAD_SETS_PRIORITY) || priority - 1 >= HIGHEST_PRIORITY ||
-	    (rank < t->base_rank && priority > p->signal->rlim[RLIMIT_RTPRIO].rlim_cur &&
-	     (p->cred->user_ns->level || !(p->cred->cap_effective.val >> CAP_SYS_NICE & 1)))) {
+	if (!may_have_priority(t, priority)) {
 		/* The client has counted on it, so the daemon puts its slot right. */
 		notify(id, RTLOCK_NOTICE_PRIORITY);
 		return;
 	}
 	job_at(id)->new_priority = priority;
-	t->base_rank = rank;
+	t->base_rank = rank_of(priority);
 	change_thread(id, CHANGE_PRIORITY);
 	notify_later(id, RTLOCK_NOTICE_PRIORITY);
 }

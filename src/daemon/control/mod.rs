@@ -2,6 +2,7 @@
 //! loop only what is ready. One more thread reads symbols and files, so that no quick call waits for that.
 
 mod shared_memory;
+mod turns;
 
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,8 +14,8 @@ use rtlock_interface::sys::*;
 use rtlock_interface::{DAEMON_SOCKET, LockOrigin, Policy, ROOT_SOCKET};
 use rtlock_model::{Purpose, Recognition, System};
 
-use super::chores;
 use super::system_file::read_system;
+use super::{chores, sysctls};
 use crate::launch::service::SYSTEM_VARIABLE;
 use crate::symbols::{AddressSpace, Symbols};
 use crate::sys::differences;
@@ -24,6 +25,7 @@ use crate::sys::procfs::{self, PidNamespace, Status};
 use crate::sys::region::MappedRegion;
 use crate::sys::rights::Rights;
 use crate::sys::root::{Root, path_of};
+use turns::Turns;
 
 /// Calls that may wait for the event loop before the workers stop taking more.
 const QUEUE_DEPTH: usize = 64;
@@ -84,8 +86,8 @@ pub struct NewLock {
 pub enum CallKind {
     Join(NewProcess),
     Introduce(NewLock),
-    /// The message says it all.
-    Thread,
+    /// With the name of its start routine, if the call gives that.
+    Thread(Option<String>),
 }
 
 pub struct PreparedCall {
@@ -131,8 +133,23 @@ fn prepare(call: Call) -> Result<(PreparedCall, bool)> {
             let (new_lock, by_symbol) = new_lock(&call, rights)?;
             (CallKind::Introduce(new_lock), by_symbol)
         }
-        _ => (CallKind::Thread, false),
+        _ => {
+            let has_routine = call.message.origin.init_site.load(Relaxed) != 0;
+            (
+                CallKind::Thread(None),
+                has_routine && rights.may_be_real_time(),
+            )
+        }
     };
+    let has_policy = matches!(&kind, CallKind::Join(it) if !it.real_time_threads.is_empty());
+    if has_policy
+        || matches!(
+            call.message.policy.get().class,
+            libc::SCHED_RR | libc::SCHED_DEADLINE
+        )
+    {
+        sysctls::read();
+    }
     Ok((PreparedCall { call, rights, kind }, is_slow))
 }
 
@@ -148,6 +165,11 @@ fn complete(mut prepared: PreparedCall, symbols: &mut Symbols) -> Option<Prepare
             };
             let space = AddressSpace::read(prepared.call.pid).ok()?;
             lock.recognitions = symbols.identify(&space, lock.address, origin).recognitions;
+        }
+        CallKind::Thread(routine) => {
+            let space = AddressSpace::read(prepared.call.pid).ok()?;
+            *routine =
+                symbols.routine(&space, prepared.call.message.origin.init_site.load(Relaxed));
         }
         _ if differences::all(true).is_empty() => {}
         _ => {
@@ -230,10 +252,20 @@ impl RequestWorkers {
         }
         tids.push(spawn(move || {
             let mut symbols = Symbols::unprivileged();
-            let completed = slow_calls
-                .iter()
-                .filter_map(|it| complete(it, &mut symbols));
-            completed.for_each(|prepared| ready.send(prepared));
+            let mut turns = Turns::<PreparedCall>::default();
+            for first in &slow_calls {
+                turns.push(first.call.uid, first);
+                while let Some((uid, next)) = turns.pop() {
+                    let began = std::time::Instant::now();
+                    complete(next, &mut symbols)
+                        .into_iter()
+                        .for_each(|it| ready.send(it));
+                    turns.charge(uid, began.elapsed());
+                    slow_calls
+                        .try_iter()
+                        .for_each(|it| turns.push(it.call.uid, it));
+                }
+            }
         })?);
         let (system_sender, systems) = mpsc::channel();
         Ok(Self {

@@ -1,5 +1,7 @@
 //! Naming the threads and locks of a deadlock.
 
+use std::cell::{LazyCell, RefCell};
+
 use rtlock_interface::LockOrigin;
 use rtlock_model::{LockId, ThreadId};
 
@@ -73,10 +75,14 @@ impl LockAdapter<'_, '_> {
         };
         let links: Vec<_> = cycle.iter().map(facts).collect();
         chores::defer(move || {
-            let (mut text, mut symbols) = (String::new(), Symbols::unprivileged());
+            let (mut text, symbols) = (
+                String::new(),
+                LazyCell::new(|| RefCell::new(Symbols::unprivileged())),
+            );
             for (pid, waiter, address, name) in &links {
                 let name = name.clone();
-                let name = name.unwrap_or_else(|| name_of_lock(&mut symbols, *pid, *address));
+                let name =
+                    name.unwrap_or_else(|| name_of_lock(&mut symbols.borrow_mut(), *pid, *address));
                 text += &format!("thread {waiter} waits for {name:?}, held by ");
             }
             if let Some((_, first, ..)) = links.first() {

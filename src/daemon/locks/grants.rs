@@ -43,6 +43,13 @@ impl Grants {
         has_waited
     }
 
+    /// The same for a grant that another thread has begun to give.
+    pub(super) fn give_again(&mut self, registry: &Registry, id: ThreadId, ticket: Ticket) {
+        if !self.give(registry, id, ticket) {
+            futex::wake(&registry.threads[id].slot().turn);
+        }
+    }
+
     /// Tells each holder its successor, if that is in the same process.
     pub(super) fn make_offers(&mut self, registry: &Registry) {
         for offer in registry.arbiter.offers() {
@@ -69,9 +76,7 @@ impl Grants {
             registry.arbiter.note_hand_off(&offer);
             registry.counters.handoffs.add(1);
             // The unlocker may have been preempted before it could wake the successor.
-            if !self.give(registry, offer.successor, Ticket(offer.ticket.number)) {
-                futex::wake(&registry.threads[offer.successor].slot().turn);
-            }
+            self.give_again(registry, offer.successor, Ticket(offer.ticket.number));
         }
     }
 

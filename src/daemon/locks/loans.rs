@@ -75,6 +75,7 @@ impl LockAdapter<'_, '_> {
             let (at, is_last) = (record.time.load(SeqCst), record.is_last.load(SeqCst) != 0);
             let (cluster, rank) = (record.cluster.load(SeqCst), record.rank.load(SeqCst));
             let cause = match record.kind.load(SeqCst) {
+                RTLOCK_LOAN_INHERITANCE => Cause::Inherit,
                 RTLOCK_LOAN_OTHER_LOCK => Cause::LendToOwner,
                 RTLOCK_LOAN_KERNEL_LOCK => Cause::LendInKernel,
                 RTLOCK_LOAN_GUESS => Cause::LendByGuess,
@@ -89,7 +90,7 @@ impl LockAdapter<'_, '_> {
                 rank: Rank::from_bits(rank),
                 lender: ThreadId(lender),
                 lock: match cause {
-                    Cause::Lend => self.address_of(id, space, address),
+                    Cause::Lend | Cause::Inherit => self.address_of(id, space, address),
                     _ => 0,
                 },
                 cause,

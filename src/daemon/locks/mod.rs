@@ -3,17 +3,21 @@
 mod deadlocks;
 mod grants;
 mod loans;
+mod queues;
 mod slots;
+
+use std::sync::atomic::Ordering::SeqCst;
 
 use rtlock_arbiter::{Answer, decide, reconcile};
 use rtlock_engine::Decision;
-use rtlock_interface::{CycleClock, Refusal, Ticket, TurnState};
+use rtlock_interface::{CycleClock, Entry, Refusal, Ticket, TurnState};
 use rtlock_model::ThreadId;
 use rtlock_model::trace::{Cause, Event, Record, Sink};
 
 use super::registry::{Registry, feed};
 use super::takeover::Takeover;
 pub use grants::Grants;
+pub use queues::Queues;
 
 /// Decisions can make the engine want to know more, but not for ever.
 const MAX_ROUNDS: usize = 16;
@@ -23,6 +27,7 @@ pub struct LockAdapter<'d, 'a> {
     pub registry: &'d mut Registry<'a>,
     pub takeover: &'d mut Takeover<'a>,
     pub grants: &'d mut Grants,
+    pub queues: &'d mut Queues,
     pub cycles: &'d CycleClock,
 }
 
@@ -68,13 +73,39 @@ impl LockAdapter<'_, '_> {
 
     /// Lets the engine decide on all that it has heard, and puts that into effect.
     pub fn settle(&mut self) {
-        let grants = self.carry_out_decisions();
+        let mut grants = self.carry_out_decisions();
+        if self.send_back_premature_requests() {
+            grants.append(&mut self.carry_out_decisions());
+        }
+        self.review_queues();
         self.connect_waiters();
         self.grants.make_offers(self.registry);
         // Last, so that a thread wakes with the entitlement of a holder.
         for Answer { thread, ticket, .. } in grants {
             (self.grants).give(self.registry, thread, Ticket(ticket.number));
         }
+    }
+
+    /// While a request waits here, every other for its lock must come here too. That could keep the
+    /// very jobs that it waits for from ever finishing. Returns whether there were any.
+    fn send_back_premature_requests(&mut self) -> bool {
+        let premature: Vec<_> = self.registry.arbiter.engine.premature_requests().collect();
+        let mut send_back = |id: ThreadId| {
+            let (thread, state) = (&self.registry.threads[id], self.registry.arbiter.thread(id));
+            let (slot, ticket) = (thread.slot(), Ticket(state.ticket()?.number));
+            let entry = Entry(
+                slot.entries
+                    .get(state.wanted().first()?.entry)?
+                    .load(SeqCst),
+            );
+            let record = thread.region.record(entry.address())?;
+            let is_sent = Refusal(&slot.refusal).send_back(ticket)
+                && slot.answer(ticket, TurnState::Dismissed);
+            is_sent.then(|| record.waiters().leave(thread.slot))?;
+            reconcile(self, id);
+            Some(())
+        };
+        premature.into_iter().filter_map(&mut send_back).count() != 0
     }
 
     /// Puts all decisions into effect but the grants, which it returns.

@@ -1,9 +1,10 @@
 //! What the arbiter asks, answered from the processes' regions and BPF's tables.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use rtlock_arbiter::{self as arbiter, Arbiter, Budget, Host, JobState, Snapshot};
-use rtlock_interface::{Entry, Refusal, Section, Slot, Stage, Ticket, Turn, TurnState};
+use rtlock_interface::{Entry, Record, Refusal, Section, Slot, Stage, Ticket, Turn, TurnState};
 use rtlock_model::{Access, ClusterId, Duration, Instant, LockId, ThreadId};
 
 use super::LockAdapter;
@@ -16,25 +17,63 @@ struct Head {
     turn: (Ticket, TurnState),
 }
 
-/// Also returns whether the slot stayed as it was. If not, its thread sends news of that.
-fn read_whole(slot: &Slot) -> (Head, Vec<(usize, Entry)>, bool) {
-    let head = || Head {
-        news: slot.status.news.load(SeqCst),
-        section: slot.section(),
-        turn: Turn(&slot.turn).read(),
-    };
-    let mut attempts = 0;
-    loop {
-        let (before, entries) = (head(), slot.used_entries().collect());
-        let is_whole = head() == before;
-        attempts += 1;
-        if is_whole || attempts == 3 {
-            return (before, entries, is_whole);
+struct Reading {
+    head: Head,
+    entries: Vec<(usize, Entry)>,
+    others: Vec<ThreadId>,
+}
+
+impl LockAdapter<'_, '_> {
+    /// Reads a slot, with the queues of its locks in our hands. If it keeps changing, its thread sends news.
+    fn read_whole(&mut self, id: ThreadId) -> Reading {
+        let (region, index) = (
+            Arc::clone(&self.registry.threads[id].region),
+            self.registry.threads[id].slot,
+        );
+        let slot = &region.slots[index];
+        let read_head = || Head {
+            news: slot.status.news.load(SeqCst),
+            section: slot.section(),
+            turn: Turn(&slot.turn).read(),
+        };
+        let (mut attempts, mut others) = (0, Vec::new());
+        loop {
+            let (head, mut entries) = (read_head(), Vec::from_iter(slot.used_entries()));
+            for (_, entry) in &mut entries {
+                let address = entry.address();
+                others.extend(
+                    self.take_queue_over(region.pid, address)
+                        .into_iter()
+                        .flatten(),
+                );
+                // A waiter that another thread has chosen is a holder, though it may not have woken yet.
+                if let Some(record) = region.record(address)
+                    && (entry.stage(), head.turn.1) == (Some(Stage::Wanted), TurnState::Granted)
+                    && (record.waiters().read().successor() == Some(index)
+                        || is_held(slot, address))
+                {
+                    *entry = Entry::new(address, Stage::Held, entry.is_read());
+                }
+            }
+            let is_whole = read_head() == head;
+            attempts += 1;
+            if is_whole || attempts == 3 {
+                (self.registry.counters.repaired_decisions).add((!is_whole).into());
+                return Reading {
+                    head,
+                    entries,
+                    others,
+                };
+            }
         }
     }
 }
 
-fn translate(index: usize, entry: Entry, asks: bool) -> Option<arbiter::Entry> {
+fn is_held(slot: &Slot, address: u64) -> bool {
+    (slot.used_entries()).any(|(_, it)| it.address() == address && it.stage() == Some(Stage::Held))
+}
+
+fn translate(index: usize, entry: Entry, matters: bool) -> Option<arbiter::Entry> {
     Some(arbiter::Entry {
         index,
         address: entry.address(),
@@ -49,7 +88,7 @@ fn translate(index: usize, entry: Entry, asks: bool) -> Option<arbiter::Entry> {
             Stage::Outside => arbiter::Stage::Outside,
             Stage::Leaving => return None,
         },
-        asks,
+        matters,
     })
 }
 
@@ -66,10 +105,25 @@ impl Host for LockAdapter<'_, '_> {
     }
 
     fn read_slot(&mut self, id: ThreadId) -> Snapshot {
+        self.registry.watch(id, true);
+        let Reading {
+            head,
+            entries,
+            mut others,
+        } = self.read_whole(id);
         let registry = &mut *self.registry;
-        registry.watch(id, true);
-        let (head, entries, is_whole) = read_whole(registry.threads[id].slot());
-        registry.counters.repaired_decisions.add((!is_whole).into());
+        let region = Arc::clone(&registry.threads[id].region);
+        let is_brokered = |entry: Entry| {
+            region
+                .record(entry.address())
+                .is_some_and(|it| it.is_brokered_unless_alone())
+        };
+        let asks_for = |it: Entry| {
+            matches!(it.stage(), Some(Stage::Wanted | Stage::Outside)) && is_brokered(it)
+        };
+        if entries.iter().any(|&(_, it)| asks_for(it)) {
+            others.extend(self.takeover.bind_lone_thread(registry, region.pid));
+        }
         let (may_ask, now) = (registry.process_of(id).asks, registry.now());
         let thread = &mut registry.threads[id];
         (thread.section, thread.news) = (head.section.0, head.news);
@@ -80,7 +134,14 @@ impl Host for LockAdapter<'_, '_> {
         // A time that the thread wrote, but not in the future.
         let time = |stamp| Instant::from_nanos(self.cycles.nanos(stamp)).min(now);
         let given = |word: u64| Some(word).filter(|&it| it != 0);
-        let entry = |(index, it)| translate(index, it, may_ask && head.section.asks_for(index));
+        let entry = |(index, it): (usize, Entry)| {
+            let is_awaited =
+                |it: &Record| it.allows_unreported() && it.waiters().read().count() != 0;
+            let matters = may_ask && head.section.asks_for(index)
+                || is_brokered(it)
+                || region.record(it.address()).is_some_and(is_awaited);
+            translate(index, it, matters)
+        };
         Snapshot {
             section: head.section.number(),
             turn: match head.turn {
@@ -96,7 +157,10 @@ impl Host for LockAdapter<'_, '_> {
             unlocked_at: given(slot.unlocked_at.load(SeqCst)).map(time),
             expires_at: given(slot.expires_at.load(SeqCst)).map(Instant::from_nanos),
             length: given(slot.length.load(SeqCst)).map(Duration::from_nanos),
-            may_fail: Refusal(&slot.refusal).is_allowed(),
+            may_fail: Refusal(&slot.refusal).has(Refusal::MAY_FAIL),
+            was_unreported: head.turn.1 == TurnState::Waiting
+                && Refusal(&slot.refusal).has(Refusal::UNREPORTED),
+            others,
         }
     }
 

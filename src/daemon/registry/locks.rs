@@ -6,12 +6,12 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering::SeqCst;
 
 use rtlock_engine::{Entry, LockSpec};
+use rtlock_interface::Region;
 use rtlock_interface::sys::*;
-use rtlock_interface::{FOREIGN_WAITERS, Region};
 use rtlock_model::{Duration, LockId, Sharing};
 
 use super::numbers::Numbered;
-use super::process::record_flags;
+use super::process::{queue_flags, record_flags};
 use super::{Registry, feed};
 use crate::daemon::bpf::flags;
 use crate::sys::maps::SharedPlace;
@@ -37,6 +37,8 @@ struct Lock {
     shared: Option<SharedPlace>,
     /// The system file says that a semaphore is a pool.
     is_pool: bool,
+    /// The system file may rank its requests.
+    has_request_priorities: bool,
     /// Its resource in the system file, and the name that it has there or from the program.
     resource: Option<LockId>,
     name: Option<String>,
@@ -83,7 +85,13 @@ impl Registry<'_> {
         let (lock, state) = (&self.locks.all[id], self.arbiter.lock(id));
         let has_replicas = state.replicas > 1 || state.protocol.info().sharing == Sharing::Replicas;
         let is_pool = lock.is_pool || lock.resource.is_some() && has_replicas;
+        let queue = match queue_flags(state.protocol) {
+            _ if is_pool || state.replicas > 1 || lock.shared.is_some() => 0,
+            queue if lock.has_request_priorities => queue & RTLOCK_LOCK_LENDING,
+            queue => queue,
+        };
         record_flags(state.protocol)
+            | queue
             | RTLOCK_LOCK_READY
             | flags([
                 (RTLOCK_LOCK_SHARED, lock.shared.is_some()),
@@ -218,9 +226,9 @@ impl Registry<'_> {
         for place in lock.places.iter().filter(|_| lock.shared.is_some()) {
             if let Some(record) = self.processes[&place.pid].region.record(place.address) {
                 match self.arbiter.lock(id).waiters {
-                    0 => record.waiters.fetch_and(!FOREIGN_WAITERS, SeqCst),
-                    _ => record.waiters.fetch_or(FOREIGN_WAITERS, SeqCst),
-                };
+                    0 => record.waiters().hand_back(),
+                    _ => _ = record.waiters().take_over(),
+                }
             }
         }
     }

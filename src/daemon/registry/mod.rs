@@ -48,6 +48,7 @@ impl<'a> Registry<'a> {
     pub fn new(scheduler: Scheduler<'a>, counters: &'a Counters) -> Self {
         let mut arbiter = Arbiter::default();
         arbiter.engine.set_cpus(scheduler.online.len() as u32);
+        arbiter.engine.expect_threads(RTLOCK_THREADS as usize);
         arbiter.now = Instant::from_nanos(rtlock_interface::now());
         Self {
             scheduler,

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
 
+const MOST_SET_ASIDE: u32 = 4096;
+
 pub struct Numbered<T> {
     /// Number 0 stays empty.
     entries: Vec<Option<T>>,
@@ -13,8 +15,11 @@ pub struct Numbered<T> {
 impl<T> Numbered<T> {
     /// Numbers will be below `limit`.
     pub fn new(limit: u32) -> Self {
+        // Moving a large table would delay real-time threads, and untouched memory costs nothing.
+        let mut entries = Vec::with_capacity(limit.min(MOST_SET_ASIDE) as usize);
+        entries.push(None);
         Self {
-            entries: vec![None],
+            entries,
             gaps: BTreeSet::new(),
             limit,
         }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use rtlock_arbiter::needs_of;
-use rtlock_engine::{Entry, Needs};
+use rtlock_engine::{Entry, Needs, PlainLending, PlainOrder};
+use rtlock_interface::CycleClock;
 use rtlock_interface::sys::*;
-use rtlock_interface::{CycleClock, FOREIGN_WAITERS};
 use rtlock_model::{LockId, Protocol, System, ThreadId};
 
 use crate::daemon::bpf::{Scheduler, flags};
@@ -18,14 +18,33 @@ use crate::sys::procfs::{self, PidNamespace};
 use crate::sys::region::MappedRegion;
 use crate::sys::rights::Rights;
 
-/// What the client must know about a protocol.
+/// What lets the client keep a protocol's requests from the daemon.
+pub fn queue_flags(protocol: Protocol) -> u32 {
+    needs_of(protocol).plain_queue.map_or(0, |queue| {
+        let lending = match queue.lending {
+            PlainLending::Rank => RTLOCK_LOCK_LENDS_RANK,
+            PlainLending::Cpus => RTLOCK_LOCK_LENDS_CPUS,
+            _ => RTLOCK_LOCK_LENDS_NOTHING,
+        };
+        lending
+            | match queue.order {
+                PlainOrder::Fifo => RTLOCK_LOCK_FIFO,
+                PlainOrder::Priority => RTLOCK_LOCK_BY_PRIORITY,
+                PlainOrder::PhaseFair => RTLOCK_LOCK_PHASE_FAIR,
+                _ => 0,
+            }
+    })
+}
+
+/// What else the client must know about a protocol.
 pub fn record_flags(protocol: Protocol) -> u32 {
     let needs = needs_of(protocol);
     let in_cycles = needs.stamped && CycleClock::is_usable();
     u32::from(protocol.number()) << RTLOCK_LOCK_PROTOCOL_SHIFT
         | flags([
             (RTLOCK_LOCK_ASKS, needs.asks),
-            (RTLOCK_LOCK_GATED, needs.entry == Entry::Gated),
+            (RTLOCK_LOCK_GATED, needs.gated),
+            (RTLOCK_LOCK_UNLESS_ALONE, needs.spares_lone_thread),
             (RTLOCK_LOCK_BROKERED, needs.entry == Entry::Brokered),
             (RTLOCK_LOCK_STAMPED, needs.stamped && !in_cycles),
             (RTLOCK_LOCK_CYCLES, in_cycles),
@@ -54,6 +73,10 @@ pub struct Process {
     pub protocol: Protocol,
     /// Whether any of its locks has a protocol that is asked before a preemption.
     pub asks: bool,
+    /// Whether any has one that is asked when a holder sleeps, too.
+    pub asks_at_sleep: bool,
+    /// Whether it has a resource of its system file that a lone thread takes unasked.
+    pub(super) has_brokered_resources: bool,
     /// Whether any has one that needs the times of unlocks, in cycles.
     pub stamps_unlocks: bool,
     /// Whether any has a gated protocol.
@@ -87,6 +110,8 @@ impl Process {
             system: (new.system).map_or_else(|| Arc::clone(default_system), Arc::new),
             protocol: Protocol::DEFAULT,
             asks: false,
+            asks_at_sleep: false,
+            has_brokered_resources: false,
             stamps_unlocks: false,
             has_gated_locks: false,
             threads: HashMap::new(),
@@ -119,11 +144,12 @@ impl Process {
 
     /// Notes what one of its locks needs of its threads. Returns whether that is more than before.
     pub fn provide_for(&mut self, needs: Needs) -> bool {
-        let before = (self.asks, self.stamps_unlocks);
+        let before = (self.asks, self.asks_at_sleep, self.stamps_unlocks);
         self.asks |= needs.asks;
-        self.has_gated_locks |= needs.entry == Entry::Gated;
+        self.asks_at_sleep |= needs.asks_at_sleep;
+        self.has_gated_locks |= needs.gated;
         self.stamps_unlocks |= needs.segmented && CycleClock::is_usable();
-        before != (self.asks, self.stamps_unlocks)
+        before != (self.asks, self.asks_at_sleep, self.stamps_unlocks)
     }
 
     /// Whether its real-time threads must make a record of every lock that they use.
@@ -162,19 +188,21 @@ impl Process {
             }
         };
         let names = named(RTLOCK_NAMES_OF_THREADS, !self.system.tasks.is_empty())
+            | named(RTLOCK_NAMES_OF_ROUTINES, self.system.names_routines())
             | named(RTLOCK_NAMES_OF_LOCKS, !self.system.resources.is_empty());
         header.names_matter.store(names, SeqCst);
         let needs_entries =
             self.protocol != Protocol::DEFAULT || names & RTLOCK_NAMES_OF_LOCKS != 0;
         header.needs_entries.store(needs_entries.into(), SeqCst);
         let sets = flags([
-            (RTLOCK_SETS_WITHIN_LIMIT, true),
+            (RTLOCK_SETS_WITHIN_LIMIT | RTLOCK_SETS_AT_BIRTH, true),
             (RTLOCK_SETS_WITH_CAPABILITY, self.rights.privileged),
         ]);
         (header.sets_priorities).store(sets * u32::from(self.sets_own_priorities()), SeqCst);
-        header
-            .default_flags
-            .store(record_flags(self.protocol), SeqCst);
+        header.default_flags.store(
+            record_flags(self.protocol) | queue_flags(self.protocol),
+            SeqCst,
+        );
         if header.records_used.load(SeqCst) != 0 {
             for record in self.region.records.iter() {
                 if record.flags.load(SeqCst) & RTLOCK_LOCK_READY != 0 {
@@ -182,7 +210,7 @@ impl Process {
                         .shared_number()
                         .inspect(|_| record.tail.store(0, SeqCst));
                     record.flags.store(0, SeqCst);
-                    record.waiters.fetch_and(!FOREIGN_WAITERS, SeqCst);
+                    record.waiters().hand_back();
                 }
             }
         }

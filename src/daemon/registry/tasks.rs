@@ -6,10 +6,15 @@ use rtlock_model::{CpuSet, Duration, Portion, Task, ThreadId};
 use super::{Process, Thread};
 
 impl Process {
-    /// The task of the system file that has a thread's name.
-    pub fn task_of(&self, name: impl FnOnce() -> String) -> Option<ThreadId> {
-        let any = !self.system.tasks.is_empty();
-        any.then(|| self.system.task_for_thread(&name()))?
+    /// The task of the system file that has a thread's name, and perhaps its start routine.
+    pub fn task_of(
+        &self,
+        name: impl FnOnce() -> String,
+        routine: Option<&str>,
+    ) -> Option<ThreadId> {
+        let name = (!self.system.tasks.is_empty()).then(name)?;
+        let by_both = routine.and_then(|it| self.system.task_for_routine(&name, it));
+        by_both.or_else(|| self.system.task_for_thread(&name))
     }
 
     pub fn task(&self, thread: &Thread) -> Option<&Task> {

@@ -29,6 +29,8 @@ pub struct Thread {
 
     pub asked: Policy,
     pub declared: Option<Declaration>,
+    /// Its start routine, if the system file may know it by that.
+    pub routine: Option<String>,
     /// Its task in the system file.
     pub task: Option<ThreadId>,
     pub priority: Priority,
@@ -58,6 +60,7 @@ impl Thread {
             retired: false,
             asked: Policy::default(),
             declared: None,
+            routine: None,
             task: None,
             priority: Priority::Ordinary,
             home,

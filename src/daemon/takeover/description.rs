@@ -10,6 +10,7 @@ use rtlock_model::{Duration, Instant, Rank, ThreadId};
 
 use crate::daemon::bpf::{self, order};
 use crate::daemon::registry::Registry;
+use crate::daemon::sysctls;
 
 const DEFAULT_MAX_SECTION: Duration = Duration::from_nanos(RTLOCK_MAX_SECTION as u64);
 
@@ -23,7 +24,7 @@ pub fn describe(registry: &mut Registry, id: ThreadId) {
     };
     let has_fixed_priority = matches!(thread.asked.class, libc::SCHED_FIFO | libc::SCHED_RR);
     if thread.asked.class == libc::SCHED_RR {
-        read_rr_slice(registry);
+        sysctls::read_later();
     }
     let flags = [
         (RTLOCK_THREAD_REAL_TIME, thread.is_real_time()),
@@ -32,6 +33,7 @@ pub fn describe(registry: &mut Registry, id: ThreadId) {
             matches!(thread.priority, Priority::Deadline(_)),
         ),
         (RTLOCK_THREAD_RR, thread.asked.class == libc::SCHED_RR),
+        (RTLOCK_THREAD_SLEEPS_UNASKED, !process.asks_at_sleep),
         (RTLOCK_THREAD_TIME_LIMITED, has_fixed_priority),
         (
             RTLOCK_THREAD_SETS_PRIORITY,
@@ -126,10 +128,4 @@ pub fn review_consumers(registry: &mut Registry, pid: i32) {
             .collect();
         consumers.into_iter().for_each(|id| describe(registry, id));
     }
-}
-
-/// Tells BPF the length of a `SCHED_RR` slice.
-pub fn read_rr_slice(registry: &Registry) {
-    let slice = rtlock_interface::rr_slice();
-    registry.scheduler.tables().rr_slice.store(slice, SeqCst);
 }

@@ -8,6 +8,7 @@ use rtlock_interface::Policy;
 use rtlock_model::ThreadId;
 
 use crate::daemon::registry::Registry;
+use crate::daemon::sysctls;
 use crate::sys::procfs;
 
 /// Shares of a CPU are counted in these parts, as in the kernel.
@@ -23,17 +24,8 @@ fn bandwidth(policy: &Policy) -> u64 {
 
 /// What `SCHED_DEADLINE` threads may reserve of each CPU. `None` if admission control is off.
 fn capacity() -> Option<u64> {
-    let setting = |name| {
-        std::fs::read_to_string(format!("/proc/sys/kernel/{name}"))
-            .ok()?
-            .trim()
-            .parse()
-            .ok()
-    };
-    let allowed = share(
-        setting("sched_rt_runtime_us")?,
-        setting("sched_rt_period_us")?,
-    );
+    let (runtime, period) = sysctls::real_time_bandwidth()?;
+    let allowed = share(runtime, period);
     // The kernel's servers for ordinary tasks have theirs already.
     Some(allowed.min(share(95, 100)).saturating_sub(share(5, 100)))
 }

@@ -9,6 +9,7 @@ mod quanta;
 mod real_policies;
 mod requests;
 mod split;
+mod sweeps;
 mod threads;
 
 use std::sync::Arc;
@@ -17,17 +18,18 @@ use rtlock_model::{Instant, System, ThreadId};
 
 use super::registry::Registry;
 use crate::recovery::guardian::{Guardian, SavedPolicies};
-pub use description::read_rr_slice;
 use entitlements::Entitlements;
 pub use limits::{enforce_time_limit, signal_overrun};
 use quanta::Quanta;
 use real_policies::RealPolicies;
 pub use split::follow_split;
+use sweeps::Sweeps;
 
 pub struct Takeover<'a> {
     real: RealPolicies<'a>,
     entitlements: Entitlements,
     quanta: Quanta,
+    sweeps: Sweeps,
     /// The daemon's own system file, or an empty one.
     system: Arc<System>,
     /// Names this attachment to the processes.
@@ -42,6 +44,7 @@ impl<'a> Takeover<'a> {
             real: RealPolicies::new(guardian),
             entitlements: Entitlements::new(),
             quanta: Quanta::default(),
+            sweeps: Sweeps::new(),
             system,
             epoch: (rtlock_interface::now() >> 10) as u32 | 1,
             unread: Vec::new(),

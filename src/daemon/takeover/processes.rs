@@ -8,10 +8,10 @@ use rtlock_model::{System, ThreadId};
 
 use super::Takeover;
 use super::description::describe;
-use super::requests::take_own_priority;
 use crate::daemon::control::{CallKind, NewProcess};
 use crate::daemon::registry::{Process, Registry};
 use crate::recovery::guardian::{self, SavedPolicies};
+use crate::recovery::unannounced::give_all_back;
 use crate::sys::listener::Call;
 use crate::sys::rights::Rights;
 
@@ -55,7 +55,7 @@ impl Takeover<'_> {
         let may_be_real_time = process.rights.may_be_real_time();
         registry.add_process(process, self.epoch);
         if may_be_real_time {
-            self.review_threads(registry, pid, &real_time_threads);
+            self.review_threads(registry, pid, real_time_threads);
         }
         verdict
     }
@@ -68,6 +68,7 @@ impl Takeover<'_> {
         for thread in process.threads.values().copied().collect::<Vec<_>>() {
             self.retire(registry, thread);
         }
+        self.sweeps.remove(&pid);
         registry.remove_process(pid);
     }
 
@@ -100,7 +101,7 @@ impl Takeover<'_> {
         registry.doubt_gates();
         for pid in affected {
             registry.forget_locks(pid, |is_idle, _| is_idle);
-            self.review_threads(registry, pid, &[]);
+            self.review_threads(registry, pid, Vec::new());
         }
     }
 
@@ -134,12 +135,24 @@ impl Takeover<'_> {
                     let threads = registry.processes[&pid].threads.clone();
                     (threads.into_values()).for_each(|thread| describe(registry, thread));
                 }
+                for sharing in registry.share_sections(pid, new_lock.address) {
+                    let lone = self.bind_lone_thread(registry, sharing);
+                    self.unread.extend(lone);
+                }
             }
-            CallKind::Thread if message.index & RTLOCK_CALL_OTHER_PROCESS != 0 => {
+            CallKind::Thread(_) if message.index & RTLOCK_CALL_OTHER_PROCESS != 0 => {
                 self.serve_for_other_process(registry, call, rights)?
             }
-            CallKind::Thread => {
+            CallKind::Thread(routine) => {
+                if registry.processes[&pid].region.used_slots().len() == RTLOCK_SLOTS as usize {
+                    self.free_dead_threads(registry);
+                }
                 let thread = self.caller_thread(registry, pid, message)?;
+                if routine.is_some() && routine != registry.threads[thread].routine {
+                    registry.threads[thread].routine = routine;
+                    self.review_policy(registry, thread, true);
+                    registry.is_live(thread).then_some(()).ok_or(libc::ENOSPC)?;
+                }
                 match message.kind {
                     RTLOCK_CALL_BIND => self.review_policy(registry, thread, true),
                     _ => self.set_requested_policy(registry, thread, message, rights)?,
@@ -169,16 +182,14 @@ impl Takeover<'_> {
     /// Returns those threads.
     pub fn abandon_all(&mut self, registry: &mut Registry) -> SavedPolicies {
         guardian::outrank_all();
-        let ids: Vec<_> = registry.threads.iter().map(|it| ThreadId(it.0)).collect();
-        (ids.into_iter()).for_each(|id| take_own_priority(registry, id));
         for process in registry.processes.values() {
             process.region.header.epoch.store(0, SeqCst);
         }
         let ours = registry.threads.iter().map(|(_, thread)| thread);
         let ours = ours.filter(|it| !it.retired && it.widened_to.is_some());
         let owed = (ours.map(|it| (it.tid, it.asked))).chain(self.real.foreign_holders());
-        let owed = owed.inspect(|(tid, policy)| guardian::give_back(*tid, policy));
-        let given_back = owed.collect();
+        let mut given_back = owed.collect();
+        give_all_back(&mut given_back, Some(registry.scheduler.tables()));
         for process in registry.processes.values() {
             guardian::abandon(&process.region);
         }

@@ -45,8 +45,13 @@ impl<'a> RealPolicies<'a> {
 
     /// Keeps what the thread asked for where the program and the guardian can find it.
     pub fn note_asked(&mut self, thread: &Thread) {
-        self.guardian.note(thread.tid, Some(&thread.asked));
+        self.note_owed(thread);
         thread.region.set_asked(thread.slot(), &thread.asked);
+    }
+
+    /// The same for the guardian alone.
+    pub fn note_owed(&mut self, thread: &Thread) {
+        self.guardian.note(thread.tid, Some(&thread.asked));
     }
 
     /// Leaves the thread's real policy and affinity to the program again.

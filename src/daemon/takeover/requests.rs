@@ -58,7 +58,10 @@ impl Takeover<'_> {
             return;
         };
         let task = if by_name {
-            process.task_of(|| registry.scheduler.name_of(thread.tid))
+            process.task_of(
+                || registry.scheduler.name_of(thread.tid),
+                thread.routine.as_deref(),
+            )
         } else {
             thread.task
         };
@@ -121,8 +124,13 @@ impl Takeover<'_> {
         call: &Call,
         mut rights: Rights,
     ) -> Result<(), i32> {
-        let (message, namespace) = (&call.message, &registry.processes[&call.pid].namespace);
+        let message = &call.message;
         let tid = message.index & !RTLOCK_CALL_OTHER_PROCESS;
+        // We may not have met it yet.
+        if let Some(ours) = registry.processes[&call.pid].resolve(tid) {
+            self.follow_departure(registry, ours);
+        }
+        let namespace = &registry.processes[&call.pid].namespace;
         let is_meant = |(id, it): &(u32, &Thread)| match namespace {
             _ if it.retired || !it.is_real_time() => false,
             None => it.tid == tid as i32,
@@ -166,6 +174,14 @@ impl Takeover<'_> {
         rights: Rights,
     ) -> Result<(), i32> {
         self.review_policy(registry, id, false);
+        // We may not have met the caller, or heard of its present priority.
+        if let Some(slot) = (call.replicas as usize).checked_sub(1)
+            && call.kind == RTLOCK_CALL_SET_BOTH
+            && !rights.privileged
+            && let Ok(creator) = self.bind(registry, registry.threads[id].pid(), slot)
+        {
+            self.follow_own_priority(registry, creator);
+        }
         if !registry.is_live(id) {
             return Err(libc::ENOSPC);
         }
@@ -198,9 +214,11 @@ impl Takeover<'_> {
                 ..old
             })
         {
-            // A new thread may have what its creator would pass on.
-            let siblings = registry.process_of(id).threads.values();
-            let mut inherited = siblings.map(|&it| registry.threads[it].asked.inherited());
+            // A new thread may have what its creator would pass on. A released client names none.
+            let creator = (call.replicas as usize).checked_sub(1);
+            let siblings = registry.process_of(id).threads.iter();
+            let creators = siblings.filter(|(slot, _)| creator.is_none_or(|it| it == **slot));
+            let mut inherited = creators.map(|(_, &it)| registry.threads[it].asked.inherited());
             let is_new = call.kind == RTLOCK_CALL_SET_BOTH;
             if !(is_new && inherited.any(|it| rights.check(&it, &new).is_ok())) {
                 rights.check(&old, &new)?;

@@ -1,17 +1,17 @@
 //! Threads: finding them, giving them a number that BPF knows, and taking it back.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use rtlock_interface::Policy;
 use rtlock_interface::sys::*;
-use rtlock_model::ThreadId;
+use rtlock_interface::{Policy, Sections};
 use rtlock_model::trace::Priority;
+use rtlock_model::{CpuSet, ThreadId};
 
 use super::Takeover;
 use super::description::{describe, review_consumers};
 use super::placement::reject;
+use super::real_policies::ALL_CPUS;
 use super::requests::take_own_priority;
 use crate::daemon::bpf::{Identity, order};
 use crate::daemon::registry::{Registry, Thread};
@@ -47,7 +47,11 @@ impl Takeover<'_> {
         let everywhere = registry
             .cluster(registry.scheduler.online)
             .ok_or(libc::ENOSPC)?;
-        let Some(id) = registry.scheduler.bind(&task, limit).map(ThreadId) else {
+        let number = registry.scheduler.bind(&task, limit).or_else(|| {
+            self.free_dead_threads(registry);
+            registry.scheduler.bind(&task, limit)
+        });
+        let Some(id) = number.map(ThreadId) else {
             let task = registry.scheduler.identify(tid);
             return Err(match task.is_some_and(|it| !it.is_exiting) {
                 true => reject(registry, tid, "the scheduler has no room for more threads"),
@@ -59,10 +63,12 @@ impl Takeover<'_> {
             return Err(libc::ESRCH);
         }
         self.real.narrow_foreign_holder(id);
-        region.slots[slot].status.priority.store(0, SeqCst);
-        registry
-            .threads
-            .set(id.0, Thread::new(region, slot, (tid, own_tid), everywhere));
+        let mut thread = Thread::new(region, slot, (tid, own_tid), everywhere);
+        match registry.scheduler.born_with(id) {
+            Some((_, policy)) => self.follow_birth(registry, id, &mut thread, policy),
+            None => thread.slot().status.priority.store(0, SeqCst),
+        }
+        registry.threads.set(id.0, thread);
         if let Some(process) = registry.processes.get_mut(&pid) {
             process.threads.insert(slot, id);
             process.tids.insert(own_tid, id);
@@ -73,7 +79,26 @@ impl Takeover<'_> {
         Ok(id)
     }
 
-    /// The same for the thread that calls itself `own_tid`.
+    /// Makes `thread` what BPF has had it be since its birth.
+    fn follow_birth(
+        &mut self,
+        registry: &mut Registry,
+        id: ThreadId,
+        thread: &mut Thread,
+        asked: Policy,
+    ) {
+        let real = Policy::real(thread.tid).map_or(ALL_CPUS, |it| it.cpus);
+        let was_narrowed =
+            (CpuSet::from_words(real).len() as u32) < thread.slot().managed.load(SeqCst);
+        thread.widened_to = Some(if was_narrowed { ALL_CPUS } else { real });
+        (thread.asked, thread.priority) = (asked, Priority::Fixed(asked.priority));
+        thread.home = (registry.cluster(CpuSet::from_words(asked.cpus))).unwrap_or(thread.home);
+        // Its slot has all this already, or a priority that it is just giving itself.
+        self.real.note_owed(thread);
+        registry.scheduler.job(id).born_as.store(0, SeqCst);
+    }
+
+    /// The same as [`Self::bind`] for the thread that calls itself `own_tid`.
     pub fn bind_by_tid(
         &mut self,
         registry: &mut Registry,
@@ -86,6 +111,14 @@ impl Takeover<'_> {
             .filter(|_| own_tid != 0)?
             .slot_of(own_tid)?;
         self.bind(registry, pid, slot).ok()
+    }
+
+    /// The same for the thread that may have taken brokered locks unasked, if it has any lock.
+    pub fn bind_lone_thread(&mut self, registry: &mut Registry, pid: i32) -> Option<ThreadId> {
+        let region = &registry.processes[&pid].region;
+        let index = Sections(&region.header.sections).first()?;
+        region.used_slots().get(index)?.used_entries().next()?;
+        self.bind(registry, pid, index).ok()
     }
 
     /// Gets to know a holder that BPF has numbered. False if it has no slot.
@@ -141,7 +174,7 @@ impl Takeover<'_> {
             real.is_real_time() || real.class == MANAGED && process.rights.may_be_real_time();
         let is_named = || {
             process.rights.extends_to_all_threads()
-                && process.task_of(|| task.name.clone()).is_some()
+                && process.task_of(|| task.name.clone(), None).is_some()
         };
         if let Some(&known) = process.tids.get(&own_tid) {
             self.review_policy(registry, known, true);
@@ -161,16 +194,10 @@ impl Takeover<'_> {
         }
     }
 
-    /// The same for the threads of a process that have a slot, and for `others`.
-    pub fn review_threads(&mut self, registry: &mut Registry, pid: i32, others: &[i32]) {
-        let process = &registry.processes[&pid];
-        let slots = process.region.used_slots().iter();
-        let tids = slots.filter_map(|slot| process.resolve(slot.tid.load(SeqCst)));
-        for tid in BTreeSet::from_iter(tids.chain(others.iter().copied())) {
-            // A slot may name anybody's thread.
-            if let Some(task) = registry.scheduler.identify(tid).filter(|it| it.pid == pid) {
-                self.review_thread(registry, &task);
-            }
+    /// The same for any task that the process says is its own.
+    pub(super) fn review_task(&mut self, registry: &mut Registry, pid: i32, tid: i32) {
+        if let Some(task) = registry.scheduler.identify(tid).filter(|it| it.pid == pid) {
+            self.review_thread(registry, &task);
         }
     }
 
@@ -208,8 +235,30 @@ impl Takeover<'_> {
         registry.threads.remove(id.0);
     }
 
+    /// Does that at once for the deaths that could have waited, since numbers or slots have run out.
+    pub fn free_dead_threads(&mut self, registry: &mut Registry) {
+        for id in (1..RTLOCK_THREADS).map(ThreadId) {
+            let notices = &registry.scheduler.job(id).late_notices;
+            if notices.load(SeqCst) & RTLOCK_NOTICE_EXIT != 0 {
+                notices.store(0, SeqCst);
+                self.free_thread(registry, id);
+            }
+        }
+    }
+
     /// The thread runs another program, which may not have the shim.
     pub fn hand_over_to_new_program(&mut self, registry: &mut Registry, id: ThreadId) {
+        if let Some((tid, owed)) = registry.scheduler.born_with(id) {
+            let job = registry.scheduler.job(id);
+            job.born_as.store(0, SeqCst);
+            job.new_priority.store(0, SeqCst);
+            registry.scheduler.order(order(RTLOCK_ORDER_DESCRIBE, id.0));
+            guardian::give_back(tid, &owed);
+            self.drop_process(registry, tid);
+        }
+        if !registry.is_live(id) {
+            return;
+        }
         take_own_priority(registry, id);
         let thread = &registry.threads[id];
         let (pid, owed) = (thread.pid(), thread.widened_to.map(|_| thread.asked));
@@ -220,6 +269,12 @@ impl Takeover<'_> {
 
     /// The thread has started a process, which has inherited our policy and not the one asked for.
     pub fn hand_over_to_child(&mut self, registry: &mut Registry, id: ThreadId, child: i32) {
+        if !self.meet(registry, id) {
+            let born = registry.scheduler.born_with(id);
+            return born
+                .into_iter()
+                .for_each(|(_, owed)| guardian::give_back(child, &owed));
+        }
         take_own_priority(registry, id);
         let thread = &registry.threads[id];
         if thread.widened_to.is_some() && !registry.processes.contains_key(&child) {

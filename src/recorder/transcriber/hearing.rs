@@ -70,6 +70,12 @@ impl<S: Sink> Transcriber<S> {
             notes.set_flags(flags);
             notes.set_origin(origin);
         }
+        if let RawEvent::Start { routine } = said {
+            if let Some(name) = self.locks.symbols.routine(&locks.space, routine) {
+                self.threads.set_routine(thread, &name, &mut self.sink);
+            }
+            return Ok(None);
+        }
         let mut id = |address| self.locks.id(locks, address, &mut self.sink);
         Ok(Some(match said {
             RawEvent::Request {

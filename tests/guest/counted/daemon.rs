@@ -45,25 +45,61 @@ fn smoke_it_never_runs_while_real_time_threads_contend() {
     }
 }
 
+/// How many events the daemon gets while `program` runs under `protocol`.
+fn reactions(machine: &Machine, protocol: &str, program: &str) -> u64 {
+    let before = machine.daemon().figure("reactions");
+    let (name, arguments) = program.split_once(' ').unwrap();
+    succeed(
+        preloaded(name)
+            .env("RTLOCK_PROTOCOL", protocol)
+            .args(arguments.split(' ')),
+    );
+    machine.daemon().figure("reactions") - before
+}
+
 #[test]
-fn it_hears_of_long_waits_but_not_of_short_ones() {
+fn it_hears_of_no_wait_in_a_plain_queue_and_of_only_the_long_ones_in_others() {
     let machine = Machine::scheduled();
-    let mut before = machine.daemon().figure("contended");
-    for protocol in ["msrp", "omip", "fmlp-plus", "mpcp"] {
-        let [short, long] = ["3", "200"].map(|micros| {
-            let mut program = preloaded("brief");
-            succeed(
-                program
-                    .env("RTLOCK_PROTOCOL", protocol)
-                    .args(["50", micros]),
-            );
-            let now = machine.daemon().figure("contended");
-            now - std::mem::replace(&mut before, now)
-        });
-        assert!(
-            short < 25 && 25 < long,
-            "{protocol}: {short} and {long} of 50"
+    let plain = "msrp fmlp-short spin-priority rw-phase-fair mrsp pip omip mpcp fmlp-plus";
+    for protocol in plain.split(' ') {
+        let count = reactions(&machine, protocol, "brief 100 200");
+        assert!(count < 50, "{protocol}: {count} for 100 waits");
+    }
+    for protocol in ["fmlp-long", "spin-fifo-preemptable"] {
+        let [short, long] =
+            ["brief 100 3", "brief 100 200"].map(|it| reactions(&machine, protocol, it));
+        assert!(short < 50 && 100 < long, "{protocol}: {short} and {long}");
+    }
+}
+
+#[test]
+fn it_hears_of_no_brokered_lock_that_a_thread_takes_alone() {
+    let machine = Machine::scheduled();
+    let program = format!("jobs alone,fifo,9,1,0,{}1", "<a+<b+>b+>a+".repeat(10));
+    for protocol in [
+        "group-lock",
+        "rnlp-spin",
+        "rnlp-donation",
+        "rw-rnlp",
+        "p-pcp",
+        "k-fmlp",
+    ] {
+        let count = reactions(&machine, protocol, &program);
+        assert!(count < 20, "{protocol}: {count} for 20 locks");
+    }
+    assert!(reactions(&machine, "lock-server", &program) >= 40);
+}
+
+#[test]
+fn a_thread_that_it_has_not_met_gets_its_policy_back() {
+    for how in [libc::SIGTERM, libc::SIGKILL] {
+        let _machine = Machine::bare();
+        let daemon = Daemon::plain();
+        let program = Running::start(
+            preloaded("newborn").args([daemon.0.pid() as i32, how].map(|it| it.to_string())),
         );
+        assert_eq!(program.succeed(), "creator: 1 45 1\nnew thread: 1 60 2\n");
+        daemon.0.finish();
     }
 }
 

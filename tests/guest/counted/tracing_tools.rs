@@ -314,3 +314,26 @@ fn the_recorder_stays_off_a_cpu_that_a_real_time_thread_keeps_busy() {
         );
     }
 }
+
+#[test]
+fn a_measured_system_finds_unnamed_threads_by_their_start_routines() {
+    let _machine = Machine::bare();
+    let [trace, file] = ["unnamed.trace", "unnamed.toml"].map(scratch);
+    let placed = |output: String| ["plan on CPU 0", "steer on CPU 1"].map(|it| output.contains(it));
+    assert_eq!(
+        placed(succeed(&mut traced("record", &trace, "unnamed", &[]))),
+        [true; 2]
+    );
+    succeed(scx_rtlock(["report", "--system"]).args([&file, &trace]));
+    let mut system = System::read(&file, Purpose::Analyze).unwrap();
+    let mut names: Vec<_> = system.tasks.iter().map(|it| &*it.name).collect();
+    names.sort_unstable();
+    assert_eq!(names, ["unnamed [plan]", "unnamed [steer]"]);
+    system.platform.clusters.reverse();
+    fs::write(&file, system.to_toml()).unwrap();
+    let mut run = scx_rtlock(["run", "--config"]);
+    assert_eq!(
+        placed(succeed(run.arg(file).arg("--").arg(program("unnamed")))),
+        [false; 2]
+    );
+}

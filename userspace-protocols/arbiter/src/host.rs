@@ -50,8 +50,9 @@ pub struct Entry {
     pub access: Access,
     /// How far it has come.
     pub stage: Stage,
-    /// Whether the lock's protocol has a say before the thread is preempted.
-    pub asks: bool,
+    /// Whether the engine must know of a hold even if it has no use for the lock yet. That is so
+    /// if the protocol has a say before a preemption, or over requests that the engine will hear of.
+    pub matters: bool,
 }
 
 /// What a thread says of itself at one moment.
@@ -73,6 +74,10 @@ pub struct Snapshot {
     pub length: Option<Duration>,
     /// Whether its request may be refused.
     pub may_fail: bool,
+    /// Whether its request has stood in a plain queue since `requested_at`.
+    pub was_unreported: bool,
+    /// The threads that must be read with it, since they use its locks or their like unseen.
+    pub others: Vec<ThreadId>,
 }
 
 /// What the scheduler knows of a thread's job.

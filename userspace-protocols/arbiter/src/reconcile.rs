@@ -1,5 +1,7 @@
 //! Bringing the engine up to date with what a thread's slot says.
 
+use std::collections::BTreeSet;
+
 use rtlock_engine::Request;
 use rtlock_model::ThreadId;
 
@@ -19,13 +21,13 @@ pub fn sync_job(host: &mut impl Host, id: ThreadId) {
 
 /// Reads the thread's slot, and the slots of those it waits for.
 pub fn reconcile(host: &mut impl Host, id: ThreadId) {
-    let (mut pending, mut read, mut requests) = (vec![id], Vec::new(), Vec::new());
+    let (mut pending, mut read, mut requests) = (vec![id], BTreeSet::new(), Vec::new());
     while let Some(id) = pending.pop() {
-        if !host.arbiter().knows(id) || read.contains(&id) {
+        if !host.arbiter().knows(id) || !read.insert(id) {
             continue;
         }
-        read.push(id);
-        let seen = host.read_slot(id);
+        let mut seen = host.read_slot(id);
+        pending.append(&mut seen.others);
         let Some(wait) = take_in(host, id, &seen) else {
             continue;
         };
@@ -39,7 +41,14 @@ pub fn reconcile(host: &mut impl Host, id: ThreadId) {
         requests.push((id, wait, seen));
     }
     // The engine hears of a request only after the holders that it must wait for.
-    for (id, wait, seen) in requests.into_iter().rev() {
+    requests.reverse();
+    requests.sort_by_key(|(.., seen)| {
+        (
+            !seen.was_unreported,
+            seen.was_unreported.then_some(seen.requested_at),
+        )
+    });
+    for (id, wait, seen) in requests {
         submit(host, id, &wait, &seen);
     }
 }
@@ -87,7 +96,8 @@ fn take_in(host: &mut impl Host, id: ThreadId, seen: &Snapshot) -> Option<Wait> 
     }
     let wait = wait?;
     arbiter.begin_wait(id, wait.clone());
-    arbiter.waits += 1;
+    // The scheduler has counted a sleep that was not reported.
+    arbiter.waits += u64::from(!(seen.was_unreported && wait.ticket.is_some_and(|it| it.sleeps)));
     if let Some(at) = seen.expires_at.filter(|_| wait.ticket.is_some()) {
         arbiter.expiries.set(id, at);
     }
@@ -96,13 +106,13 @@ fn take_in(host: &mut impl Host, id: ThreadId, seen: &Snapshot) -> Option<Wait> 
     Some(wait)
 }
 
-/// A hold matters if its protocol has a say before a preemption, or the engine has the lock in use.
+/// A hold also matters if the engine has the lock in use.
 fn adopt_if_it_matters(host: &mut impl Host, id: ThreadId, entry: Entry, seen: &Snapshot) {
     let known = host.find_lock(id, entry.address);
     let arbiter = host.arbiter();
     let is_wanted = known.is_some_and(|lock| !arbiter.lock(lock).is_idle());
     let mut holds = arbiter.thread(id).holds.iter();
-    if holds.any(|noted| noted.entry == entry.index) || !(entry.asks || is_wanted) {
+    if holds.any(|noted| noted.entry == entry.index) || !(entry.matters || is_wanted) {
         return;
     }
     let lock = host.lock_at(id, entry.address);
@@ -169,6 +179,7 @@ fn submit(host: &mut impl Host, id: ThreadId, wait: &Wait, seen: &Snapshot) {
     }
     let mut request = Request::all(wait.locks.iter().map(|it| (it.lock, it.access)).collect());
     (request.length, request.insists) = (seen.length, !seen.may_fail);
+    request.since = seen.was_unreported.then_some(seen.requested_at);
     arbiter.engine.request(arbiter.now, id, request);
     if arbiter.lock(lock).needs.metered
         && let Some(budget) = host.read_budget(id)

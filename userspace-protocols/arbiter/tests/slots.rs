@@ -92,7 +92,7 @@ impl Machine {
             address: 0x1000,
             access: Access::Write,
             stage,
-            asks: false,
+            matters: false,
         };
         self.slots[id.index()].entries = stage.map(entry).into_iter().collect();
     }

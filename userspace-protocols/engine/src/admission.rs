@@ -109,6 +109,25 @@ impl Engine {
         }
     }
 
+    /// The waiters that only more urgent jobs keep from issuing their requests, in clusters where no
+    /// request is issued. Those jobs are ready, so such a thread would not run if it were ready too,
+    /// and could as well ask again when it does run.
+    pub fn premature_requests(&self) -> impl Iterator<Item = ThreadId> {
+        let clusters = (0..self.clusters.len() as u32).map(|id| &self.clusters[ClusterId(id)]);
+        let quiet = clusters.filter(|cluster| {
+            let mut active = cluster.active.iter().map(|&id| &self.threads[id]);
+            cluster.involved > 0 && active.all(|it| !it.has_incomplete_request())
+        });
+        quiet
+            .flat_map(|it| it.active.iter().copied())
+            .filter(|&id| {
+                use Admission::*;
+                let admission = self.request_of(id).map(|(_, rules)| rules.admission);
+                matches!(admission, Some(Top | Donation | TokenOnRetry))
+                    && self.threads[id].donates_to.is_none()
+            })
+    }
+
     /// The holders and waiters that keep a request from being issued.
     pub(crate) fn find_admission_blockers(
         &self,

@@ -64,7 +64,7 @@ impl Engine {
     }
 
     /// `None` if nobody waits.
-    fn contenders(&self, lock: LockId) -> Option<Contenders> {
+    pub(crate) fn contenders(&self, lock: LockId) -> Option<Contenders> {
         let family = self.locks[lock]
             .family()
             .and_then(|key| self.families.get(&key));

@@ -3,6 +3,7 @@
 use rtlock_model::trace::Departure;
 use rtlock_model::{Access, Duration, Instant, LockId, ThreadId};
 
+use crate::rules::QueueTopology;
 use crate::state::{Hold, Holder, Phase, Section, Want};
 use crate::storage::set_member;
 use crate::{Engine, Job, Request};
@@ -93,8 +94,17 @@ impl Engine {
             return;
         }
         self.cancel(now, thread);
-        self.begin_waiting(now, thread, request);
+        let (since, lock) = (request.since, request.locks[0].0);
+        self.begin_waiting(since.unwrap_or(now), thread, request);
         self.touch(thread);
+        // It does not compete for a FIFO slot with requests that came later.
+        if since.is_some()
+            && self.locks[lock].rules.topology != QueueTopology::None
+            && let Some(contenders) = self.contenders(lock)
+        {
+            self.admit_to(&contenders);
+            self.advance(&contenders);
+        }
     }
 
     /// The thread is blocked in the real lock. It lends like a waiter and is ahead of the queue,
@@ -180,6 +190,7 @@ impl Engine {
             mut locks,
             length,
             insists,
+            ..
         } = request;
         self.begin_request(now, thread, &locks);
         for (lock, access) in &mut locks {

@@ -121,6 +121,8 @@ impl Engine {
             }
             if self.is_under(thread, |rules| rules.holding == PriorityRule::LocalCeiling) {
                 self.stale_threads.push(thread);
+                let may_be_away = self.may_lose_home(thread);
+                self.threads[thread].section.may_be_away |= may_be_away;
                 self.keep_out_below_ceiling(thread, &mut impositions);
             }
             self.suspend_donor(thread, &mut impositions);
@@ -152,11 +154,32 @@ impl Engine {
         self.clusters[cluster].imposed_on = affected;
     }
 
+    /// Whether anything could take its CPU from a thread that runs at a ceiling.
+    fn may_lose_home(&self, id: ThreadId) -> bool {
+        let thread = &self.threads[id];
+        let cluster = &self.clusters[thread.home()];
+        let at_home = thread
+            .standing
+            .iter()
+            .filter(|it| it.cause == Cause::Ceiling);
+        let ceiling = at_home.map(|it| it.rank).fold(thread.job.rank, Rank::min);
+        let mut overlapping = cluster.overlapping.iter();
+        cluster.pending.first().is_some_and(|it| it.0 < ceiling)
+            || cluster.active.len() > 1
+            || overlapping.any(|&it| !self.clusters[it].pending.is_empty())
+            || self.has_remote_locks
+            || thread.locks().nth(1).is_some()
+            || thread.exhausted
+            || thread.section.disturbed
+            || ceiling >= Rank::ORDINARY
+    }
+
     /// A holder may be away on a waiter's CPU, and its ceiling must hold at home all the same.
     fn keep_out_below_ceiling(&self, holder: ThreadId, out: &mut Impositions) {
         let thread = &self.threads[holder];
         let home = thread.home();
-        if thread.blocked.is_empty() || thread.stalled || self.clusters[home].size() > 1 {
+        let is_at_home = thread.blocked.is_empty() || !thread.section.may_be_away;
+        if is_at_home || thread.stalled || self.clusters[home].size() > 1 {
             return;
         }
         let locks = thread.held().map(|(lock, _)| &self.locks[lock]);

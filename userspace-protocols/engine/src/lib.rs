@@ -58,7 +58,7 @@ mod withholding;
 
 pub use aliases::alias_of;
 pub use decision::{Decision, Entitlement, describe};
-pub use needs::{Entry, Needs, needs};
+pub use needs::{Entry, Needs, PlainLending, PlainOrder, PlainQueue, needs};
 pub use pfair::Pfair;
 pub use rtlock_model::trace::Claim;
 pub use spec::{Job, LockSpec, Request, ThreadSpec, quantum};

@@ -260,13 +260,30 @@ impl Rules {
         let counts_holders = self.withholding == Withholding::ParallelCeiling;
         if self.served || self.is_remote() || keeps_state || counts_holders {
             Entry::Brokered
-        } else if self.admits_by_cluster()
-            || self.is_collective()
-            || self.holding == PriorityRule::SegmentBoosted
-        {
+        } else if self.looks_at_cluster() || self.is_collective() {
             Entry::Gated
         } else {
             Entry::Free
         }
+    }
+
+    fn looks_at_cluster(&self) -> bool {
+        self.admits_by_cluster() || self.holding == PriorityRule::SegmentBoosted
+    }
+
+    /// It is brokered, but grants at once, and in place, what a thread asks for while no other holds
+    /// or wants any of its locks.
+    pub fn spares_lone_thread(&self) -> bool {
+        self.entry() == Entry::Brokered
+            && !self.is_remote()
+            && self.presence == Presence::Anywhere
+            && self.admission != Admission::IfBudgetLasts
+            // Later requests need the place that this one was given when it came.
+            && !matches!(self.order, Order::Planned | Order::Colours)
+    }
+
+    /// A request that need not ask must do so while its cluster's gate is shut.
+    pub fn is_gated(&self) -> bool {
+        self.entry() == Entry::Gated || self.spares_lone_thread() && self.looks_at_cluster()
     }
 }

@@ -6,7 +6,7 @@ use crate::backlog::CROWD;
 use crate::rules::{Admission, Rules};
 use crate::state::{Listing, Want};
 use crate::storage::set_member;
-use crate::{Decision, Engine, Entitlement, Entry};
+use crate::{Decision, Engine, Entitlement};
 
 /// Far more steps than any decision takes. What is left after them waits for the next `decide`.
 const MAX_STEPS_PER_THREAD: usize = 1024;
@@ -66,7 +66,7 @@ impl Engine {
             .map_or(Entitlement::NONE, |state| &state.published)
     }
 
-    /// The clusters whose threads must come here even for a free lock of a [`Gated`](Entry::Gated)
+    /// The clusters whose threads must come here even for a free lock of a [`gated`](crate::Needs::gated)
     /// protocol. Those protocols look only at the requester's own cluster.
     pub fn shut_gates(&self) -> impl Iterator<Item = ClusterId> {
         self.shut_gates.keys().copied()
@@ -83,8 +83,7 @@ impl Engine {
         let is_held_back = self.request_of(id).is_some_and(|(want, rules)| {
             !want.issued && matches!(rules.admission, Admission::Top | Admission::Donation)
         });
-        !(is_held_back && self.threads[id].holds.is_empty())
-            && self.is_under(id, |rules| rules.entry() == Entry::Gated)
+        !(is_held_back && self.threads[id].holds.is_empty()) && self.is_under(id, Rules::is_gated)
     }
 
     /// Something about the thread has changed.

@@ -13,6 +13,11 @@ impl Engine {
         self.cpus = m;
     }
 
+    /// Sets memory aside for so many threads, so that adding one never moves the others.
+    pub fn expect_threads(&mut self, count: usize) {
+        self.threads.set_aside(count);
+    }
+
     /// Defines or changes a cluster. Clusters may overlap.
     pub fn set_cluster(&mut self, id: ClusterId, cpus: &CpuSet) {
         if !self.clusters.reserve(id) {
@@ -109,6 +114,7 @@ impl Engine {
         lock.rules = rules(spec.protocol)
             .or(rules(Protocol::DEFAULT))
             .unwrap_or(SUSPEND);
+        self.has_remote_locks |= lock.rules.is_remote();
         for thread in self.parties_to(id) {
             self.end_donations_of(thread);
             if let Some(want) = &mut self.threads[thread].want {

@@ -179,6 +179,12 @@ impl LockSpec {
         }
     }
 
+    /// Whether a system file may give its requests priorities of their own.
+    pub fn has_request_priorities(&self) -> bool {
+        let order = crate::table::rules(self.protocol).map(|it| it.order);
+        self.resource.is_some() && order == Some(crate::rules::Order::RequestPriority)
+    }
+
     /// Whether a section of this length that begins now would reach into the next quantum. One
     /// that is longer than a quantum can only begin with one.
     pub(crate) fn is_frozen(&self, now: Instant, length: Duration) -> bool {
@@ -222,6 +228,9 @@ pub struct Request {
     pub length: Option<Duration>,
     /// The caller cannot go on without the locks, so the request is never refused.
     pub insists: bool,
+    /// When it joined a [plain queue](crate::PlainQueue), if that was before the engine heard of it.
+    /// Such requests must come in their order.
+    pub since: Option<Instant>,
 }
 
 impl Request {
@@ -236,6 +245,7 @@ impl Request {
             locks,
             length: None,
             insists: false,
+            since: None,
         }
     }
 }

@@ -41,6 +41,10 @@ impl<I: Id, T: Default> Table<I, T> {
         id.position() < self.0.len()
     }
 
+    pub fn set_aside(&mut self, count: usize) {
+        self.0.reserve(count.min(MAX_IDS));
+    }
+
     pub fn get(&self, id: I) -> Option<&T> {
         self.0.get(id.position())
     }

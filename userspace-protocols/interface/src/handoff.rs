@@ -40,7 +40,7 @@ impl Ticket {
 /// | from | to | who |
 /// |-|-|-|
 /// | any | `Waiting`, new ticket | the thread, once its entries say what it wants |
-/// | `Waiting` | `Granted` | the daemon, or the unlocker whom the daemon named the successor |
+/// | `Waiting` | `Granted` | the daemon, the unlocker whom the daemon named the successor, or the thread that chose it |
 /// | `Waiting` | `Dismissed` | the daemon, when it leaves or is out of room, or the request expires or is refused |
 /// | `Waiting` | `Idle` | the thread, on a time-out |
 /// | `Granted` | `Dismissed` | the daemon, when the thread does not come for the lock |
@@ -97,39 +97,58 @@ impl Turn<'_> {
     }
 }
 
-const MAY_FAIL: u32 = 2;
-
-/// `rtlock_slot.refusal`: tells a refusal from the other reasons for [`TurnState::Dismissed`].
+/// `rtlock_slot.refusal`: how a request may end with [`TurnState::Dismissed`], and how it has.
 ///
 /// | value | meaning | set by |
 /// |-|-|-|
-/// | 0 | the call must end with the lock | the thread, before it opens a request |
-/// | 2 | the call may fail | the same |
-/// | [`Ticket::waiting`], which is odd | that request fails | the daemon, before it dismisses it |
+/// | even | which of this type's constants apply | the thread, before it opens a request |
+/// | the [`Ticket`] and 1 | that request fails | the daemon, before it dismisses it |
+/// | the [`Ticket`] and 3 | it is to be made again, and no longer counts among the lock's waiters | the same |
 #[derive(Clone, Copy)]
 pub struct Refusal<'a>(pub &'a AtomicU32);
 
 impl Refusal<'_> {
-    /// Says whether the caller of the next request expects that it may fail.
-    pub fn allow(self, may_fail: bool) {
-        self.0.store(if may_fail { MAY_FAIL } else { 0 }, SeqCst);
+    /// The caller expects that the call may fail.
+    pub const MAY_FAIL: u32 = 2;
+    /// The thread can make the request again.
+    pub const MAY_REPEAT: u32 = 4;
+    /// The request has stood in its queue since the slot's `requested_at`, without the daemon.
+    pub const UNREPORTED: u32 = 8;
+
+    /// Says which of those apply to the next request.
+    pub fn allow(self, terms: u32) {
+        self.0.store(terms, SeqCst);
     }
 
-    /// Whether the present request may be refused.
-    pub fn is_allowed(self) -> bool {
-        self.0.load(SeqCst) == MAY_FAIL
+    /// Whether one applies to the present request.
+    pub fn has(self, term: u32) -> bool {
+        self.0.load(SeqCst) & (term | 1) == term
+    }
+
+    fn end(self, term: u32, verdict: u32) -> bool {
+        let if_allowed = |word| (word & (term | 1) == term).then_some(verdict);
+        self.0.fetch_update(SeqCst, SeqCst, if_allowed).is_ok()
     }
 
     /// Refuses a request, if that is allowed.
     pub fn refuse(self, ticket: Ticket) {
-        let _ = self
-            .0
-            .compare_exchange(MAY_FAIL, ticket.waiting(), SeqCst, SeqCst);
+        self.end(Self::MAY_FAIL, ticket.0 | 1);
     }
 
     /// Whether this request was refused.
     pub fn concerns(self, ticket: Ticket) -> bool {
-        self.0.load(SeqCst) == ticket.waiting()
+        self.0.load(SeqCst) == ticket.0 | 1
+    }
+
+    /// Marks a request to be made again. False if that is not allowed.
+    pub fn send_back(self, ticket: Ticket) -> bool {
+        self.end(Self::MAY_REPEAT, ticket.0 | 3)
+    }
+
+    /// Whether the thread's latest request has ended in that way.
+    pub fn is_sent_back(self, turn: Turn) -> bool {
+        let (ticket, state) = turn.read();
+        state == TurnState::Dismissed && self.0.load(SeqCst) == ticket.0 | 3
     }
 }
 

@@ -11,8 +11,10 @@ pub mod gate;
 mod handoff;
 mod policy;
 mod region;
+mod sections;
 mod trace_event;
 mod trace_ring;
+mod waiters;
 mod watch;
 
 /// The model checker compiles the word protocols against its own atomics.
@@ -25,10 +27,12 @@ pub use cycles::{CycleClock, cycle_stamp};
 pub use entry::{Entry, Section, Stage};
 pub use handoff::{Offer, Refusal, Successor, Ticket, Turn, TurnState};
 pub use policy::{CpuMask, DEADLINE_FLAGS, Policy, rr_slice, tick_length};
-pub use region::{FOREIGN_WAITERS, REGION_BYTES, REGION_NAME};
+pub use region::{REGION_BYTES, REGION_NAME};
+pub use sections::Sections;
 pub use sys::{rtlock_record as Record, rtlock_region as Region, rtlock_slot as Slot};
 pub use trace_event::{LockOrigin, NAME_PART, RawEvent};
 pub use trace_ring::{Drained, TimedEvent, TraceReader, TraceRing};
+pub use waiters::{Waiters, WaitersSeen};
 pub use watch::{clear_entry, set_watched};
 
 /// `intf.h`, whose comments are the documentation.

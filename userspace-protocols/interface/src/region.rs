@@ -4,11 +4,9 @@ use std::ffi::CStr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
-use crate::sys::{
-    RTLOCK_BUCKETS, RTLOCK_LOCK_READY, RTLOCK_LOCK_SHARED, RTLOCK_USER_WORDS, RTLOCK_WAYS,
-};
+use crate::sys::*;
 use crate::{
-    Entry, Policy, Record, Region, Section, Slot, Turn, TurnState, futex, handoff::Ticket,
+    Entry, Policy, Record, Region, Section, Slot, Turn, TurnState, Waiters, futex, handoff::Ticket,
 };
 
 /// The name of the memfd behind a region, by which a restarted daemon finds it.
@@ -16,9 +14,6 @@ pub const REGION_NAME: &CStr = c"scx_rtlock";
 
 /// The size of a region's mapping: whole pages of any size.
 pub const REGION_BYTES: usize = size_of::<Region>().next_multiple_of(1 << 16);
-
-/// The bit of `rtlock_record.waiters` that the daemon sets while another process waits.
-pub const FOREIGN_WAITERS: u32 = 1 << 31;
 
 impl Region {
     /// The slots that have ever been taken.
@@ -71,6 +66,25 @@ impl Region {
 }
 
 impl Record {
+    /// Its word `waiters`.
+    #[inline]
+    pub fn waiters(&self) -> Waiters<'_> {
+        Waiters(&self.waiters)
+    }
+
+    /// Whether a request for the lock may stay unreported.
+    #[inline]
+    pub fn allows_unreported(&self) -> bool {
+        self.flags.load(Acquire) & RTLOCK_LOCK_LENDING != 0
+    }
+
+    /// Whether the lock is brokered, but not for a thread that is [alone](crate::Sections).
+    #[inline]
+    pub fn is_brokered_unless_alone(&self) -> bool {
+        let both = RTLOCK_LOCK_BROKERED | RTLOCK_LOCK_UNLESS_ALONE;
+        self.flags.load(Acquire) & both == both
+    }
+
     /// What a shared lock is called in all of its mappings, once the daemon has said.
     pub fn shared_number(&self) -> Option<u32> {
         let wanted = RTLOCK_LOCK_SHARED | RTLOCK_LOCK_READY;

@@ -89,6 +89,8 @@ pub enum RawEvent {
     LeftModel { lock: u64, how: u8 },
     /// Its `trylock` has failed.
     Busy { lock: u64 },
+    /// The thread begins, in the function at this address.
+    Start { routine: u64 },
 }
 
 /// An event as a cell holds it.
@@ -119,6 +121,7 @@ const DONATION: u8 = 17;
 const OVERRUN: u8 = 18;
 const LEFT_MODEL: u8 = 19;
 const BUSY: u8 = 20;
+const START: u8 = 21;
 
 fn pair(low: u32, high: u32) -> u64 {
     u64::from(low) | u64::from(high) << 32
@@ -215,6 +218,7 @@ impl RawEvent {
             Self::Overrun { lock } => (OVERRUN, [0; 2], [lock, 0, 0, 0]),
             Self::LeftModel { lock, how } => (LEFT_MODEL, [how, 0], [lock, 0, 0, 0]),
             Self::Busy { lock } => (BUSY, [0; 2], [lock, 0, 0, 0]),
+            Self::Start { routine } => (START, [0; 2], [routine, 0, 0, 0]),
         };
         Packed {
             kind: u32::from_le_bytes([kind, small[0], small[1], 0]),
@@ -297,6 +301,7 @@ impl RawEvent {
             OVERRUN => Self::Overrun { lock },
             LEFT_MODEL => Self::LeftModel { lock, how: first },
             BUSY => Self::Busy { lock },
+            START => Self::Start { routine: lock },
             _ => return None,
         })
     }
@@ -377,6 +382,7 @@ mod tests {
             RawEvent::Overrun { lock },
             RawEvent::LeftModel { lock, how: 2 },
             RawEvent::Busy { lock },
+            RawEvent::Start { routine: lock },
         ] {
             assert_eq!(RawEvent::unpack(event.pack()), Some(event));
         }

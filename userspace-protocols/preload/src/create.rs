@@ -5,7 +5,7 @@ use std::mem::zeroed;
 
 use libc::{pthread_attr_t, pthread_t};
 use rtlock_client::raw::policy;
-use rtlock_client::raw::spawn::{Failure, Routine, spawn};
+use rtlock_client::raw::spawn::{Affinity, Failure, Routine, spawn};
 use rtlock_interface::{CpuMask, Policy};
 
 use crate::next;
@@ -20,6 +20,9 @@ struct Scheduling {
     priority: u32,
     class: i32,
     flags: u32,
+    stack: [usize; 3],
+    /// Leads to the affinity and the signal mask, unless it is 0.
+    extension: usize,
 }
 
 const DETACHED: u32 = 0x01;
@@ -31,6 +34,10 @@ const CANCEL_DISABLE: i32 = 1;
 
 unsafe extern "C" {
     fn pthread_getattr_default_np(attributes: *mut pthread_attr_t) -> i32;
+    fn pthread_attr_getsigmask_np(
+        attributes: *const pthread_attr_t,
+        mask: *mut libc::sigset_t,
+    ) -> i32;
     fn pthread_setcancelstate(state: i32, previous: *mut i32) -> i32;
 }
 
@@ -47,6 +54,16 @@ fn affinity(attributes: &pthread_attr_t) -> Option<CpuMask> {
     };
     // Only an affinity that was set does not fit into no room at all.
     (get(0) != 0 && get(size_of::<CpuMask>()) == 0).then_some(cpus)
+}
+
+/// A copy that shares no allocation with the original. `None` if it would lose a signal mask too.
+fn without_affinity(mut attributes: pthread_attr_t) -> Option<pthread_attr_t> {
+    // SAFETY: the call fills in a set, and the attributes begin with those fields.
+    unsafe {
+        let has_no_mask = pthread_attr_getsigmask_np(&attributes, &mut zeroed()) != 0;
+        (*(&raw mut attributes).cast::<Scheduling>()).extension = 0;
+        has_no_mask.then_some(attributes)
+    }
 }
 
 /// What the new thread should have, if glibc and the kernel would not give it that by themselves.
@@ -103,7 +120,14 @@ unsafe fn create_with(
         unsafe { libc::pthread_attr_setinheritsched(&mut copy, libc::PTHREAD_INHERIT_SCHED) };
         copy
     });
-    let create = |routine, argument| {
+    let create = |routine, argument, wanted| {
+        let mut inheriting = inheriting;
+        if let Some(copy) = &mut inheriting
+            && wanted == Affinity::Inherited
+            && affinity(copy).is_some()
+        {
+            *copy = without_affinity(*copy).ok_or(libc::EINVAL)?;
+        }
         match in_glibc(inheriting.as_ref().or(attributes), routine, argument) {
             // SAFETY: glibc has written it, and the new thread waits for us.
             0 => Ok(unsafe { *thread }),

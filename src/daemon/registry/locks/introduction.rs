@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rtlock_arbiter::needs_of;
 use rtlock_engine::LockSpec;
+use rtlock_interface::Sections;
 use rtlock_interface::sys::rtlock_call;
 use rtlock_model::{CpuSet, LockId, Rank};
 
@@ -70,10 +71,37 @@ impl Registry<'_> {
             places: Vec::new(),
             shared: new_lock.shared,
             is_pool,
+            has_request_priorities: spec.has_request_priorities(),
             resource,
             name: declared.map(|it| it.name.clone()).or(given),
         };
         self.add_lock(lock, spec, quantum)
+    }
+
+    /// No thread is alone in its section if a group of locks spans processes. Returns the processes
+    /// of which that is so because of this lock.
+    pub fn share_sections(&mut self, pid: i32, address: u64) -> Vec<i32> {
+        let is_brokered = |&id: &LockId| self.arbiter.lock(id).needs.spares_lone_thread;
+        let id = self.find_lock(pid, address).filter(is_brokered);
+        let Some((id, process)) = id.zip(self.processes.get_mut(&pid)) else {
+            return Vec::new();
+        };
+        let (lock, scope) = (&self.locks.all[id], process.system_scope);
+        process.has_brokered_resources |= lock.resource.is_some();
+        let peers = self.processes.values().filter(|it| {
+            lock.resource.is_some() && it.has_brokered_resources && it.system_scope == scope
+        });
+        let mut sharing: Vec<_> = peers
+            .map(|it| it.region.pid)
+            .filter(|&it| it != pid)
+            .collect();
+        if lock.shared.is_some() || !sharing.is_empty() {
+            sharing.push(pid);
+        }
+        for pid in &sharing {
+            Sections(&self.processes[pid].region.header.sections).share();
+        }
+        sharing
     }
 
     /// Completes a lock's record. Returns whether the process's threads need more than before.

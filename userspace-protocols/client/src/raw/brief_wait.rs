@@ -1,16 +1,16 @@
-//! Outlasting a short section, before a request goes to the daemon.
+//! Outlasting a short section, before a request sleeps or goes to the daemon.
 //!
-//! The daemon's answer takes longer than a short section does, and requests that come meanwhile queue
+//! Either takes longer than a short section does, and requests that come meanwhile queue
 //! up behind it. So a thread first watches the lock for about that long. It has made no request
 //! yet, and to every protocol it is only a thread that computes a little longer.
 
 use rtlock_interface::now;
-use rtlock_interface::sys::RTLOCK_LOCK_BROKERED;
+use rtlock_interface::sys::{RTLOCK_LOCK_BROKERED, RTLOCK_LOCK_ORDER, RTLOCK_LOCK_SPINS};
 
 use super::holding::{Attempt, release_entry};
 use super::queueing::share_only_cpu;
 use super::spinning::relax;
-use super::{Deadline, is_acquired};
+use super::{Deadline, is_acquired, unreported};
 
 /// In nanoseconds.
 const LONGEST: u64 = 20_000;
@@ -20,8 +20,16 @@ pub(super) fn take_soon(attempt: Attempt, deadline: Option<&Deadline>) -> Option
     let Attempt {
         me, lock, index, ..
     } = attempt;
-    let is_futile = attempt.flags & RTLOCK_LOCK_BROKERED != 0 || share_only_cpu(me, lock.holder());
-    if is_futile || attempt.spins_alone() || !me.is_managed() {
+    let is_futile =
+        || attempt.flags & RTLOCK_LOCK_BROKERED != 0 || share_only_cpu(me, lock.holder());
+    // To spin in the queue costs no more.
+    let spins_unreported = attempt.flags & RTLOCK_LOCK_SPINS != 0
+        && attempt.flags & RTLOCK_LOCK_ORDER != 0
+        && attempt
+            .record
+            .is_some_and(|it| !it.waiters().read().is_in_daemon())
+        && unreported::Queue::for_request(attempt).is_some();
+    if spins_unreported || attempt.spins_alone() || !me.is_managed() || is_futile() {
         return None;
     }
     let until = now() + deadline.map_or(LONGEST, |it| it.remaining().min(LONGEST));

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use rtlock_interface::futex::raw_syscall;
-use rtlock_interface::sys::{RTLOCK_CALL_BIND, rtlock_call};
+use rtlock_interface::sys::*;
 use rtlock_interface::{DAEMON_SOCKET, ROOT_SOCKET, Region};
 
 use super::{Thread, sandbox, slots};
@@ -130,11 +130,22 @@ impl Thread {
 
     /// Has the daemon look at slot `index` and its thread.
     pub(super) fn show_slot(self, index: usize) -> bool {
-        self.call(rtlock_call::new(
-            RTLOCK_CALL_BIND,
-            self.region,
-            index as u32,
-        )) == Some(0)
+        self.call(self.call_about(RTLOCK_CALL_BIND, index)) == Some(0)
+    }
+
+    /// A call about the thread in slot `index`.
+    pub(super) fn call_about(self, kind: rtlock_call_kind, index: usize) -> rtlock_call {
+        let mut call = rtlock_call::new(kind, self.region, index as u32);
+        call.replicas = self.index() as u32 + 1;
+        let matters = self.region.header.names_matter.load(Relaxed) & RTLOCK_NAMES_OF_ROUTINES != 0;
+        let routine = self
+            .region
+            .slots
+            .get(index)
+            .map(|it| it.start_routine.load(Relaxed));
+        let routine = routine.filter(|&it| matters && it > RTLOCK_SLOTS.into());
+        *call.origin.init_site.get_mut() = routine.unwrap_or(0);
+        call
     }
 
     /// Whether the scheduler reads this thread's slot, or can be brought to.

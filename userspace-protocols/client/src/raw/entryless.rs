@@ -6,7 +6,7 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use super::{Thread, queue};
+use super::{Thread, queue, unreported};
 
 /// In `taking`: no lock now, though the thread has taken one. `scx_rtlock run` looks for that.
 const NO_LOCK: u64 = 1;
@@ -49,7 +49,10 @@ pub(super) fn finish_unlock(address: u64) -> i32 {
     #[cold]
     #[inline(never)]
     extern "C-unwind" fn hand_off(address: u64) -> i32 {
-        Thread::settled().inspect(|&me| queue::hand_off(me, address, false));
+        if let Some(me) = Thread::settled() {
+            queue::hand_off(me, address, false);
+            unreported::Queue::of(me, address).map(unreported::Queue::serve);
+        }
         std::hint::black_box(0)
     }
     match queue::may_have_waiters(address) {

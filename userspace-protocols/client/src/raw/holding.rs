@@ -9,14 +9,14 @@ use rtlock_interface::sys::{
     RTLOCK_LOCK_STAMPED, RTLOCK_WATCH_CHANGES, RTLOCK_WATCH_UNLOCKS,
 };
 use rtlock_interface::{
-    Entry, FOREIGN_WAITERS, RawEvent, Record, Slot, Stage, Successor, Turn, TurnState, clear_entry,
-    cycle_stamp, futex, gate, now,
+    Entry, RawEvent, Record, Slot, Stage, Successor, Turn, TurnState, clear_entry, cycle_stamp,
+    futex, gate, now,
 };
 
 use super::entryless::finish_unlock;
 use super::{
-    Deadline, RawLock, Thread, daemon, is_acquired, process, queue, quick, records, shared_queue,
-    stale, waiting,
+    Deadline, RawLock, Thread, alone, daemon, is_acquired, process, queue, quick, records,
+    shared_queue, stale, unreported, waiting,
 };
 
 /// One call's way through an entry of the thread's slot.
@@ -94,7 +94,7 @@ impl<'a> Attempt<'a> {
         if is_outranked() {
             return !self.lock.is_free() || !queue::dismiss_absent(me, address) || is_outranked();
         }
-        let waited_for = |record: &Record| record.waiters.load(Acquire) & !FOREIGN_WAITERS != 0;
+        let waited_for = |record: &Record| record.waiters().read().count() != 0;
         let wants = |(_, entry): (usize, Entry)| entry.address() == address;
         let waits = |slot: &Slot| {
             let is_dismissed = Turn(&slot.turn).read().1 == TurnState::Dismissed;
@@ -168,6 +168,7 @@ pub(super) fn release_entry(me: Thread, index: usize) {
     if watched & RTLOCK_WATCH_CHANGES != 0 {
         daemon::report();
     }
+    alone::leave(me, index);
 }
 
 /// The entry in which this thread has noted the lock at `address`.
@@ -255,8 +256,9 @@ pub fn lock(lock: &dyn RawLock, deadline: Option<&Deadline>) -> i32 {
         Ok(attempt) => attempt,
         Err(result) => return result,
     };
-    let result = match attempt.must_ask() || attempt.is_outranked() {
-        true => libc::EBUSY,
+    let result = match attempt.must_ask() {
+        true => alone::take_if_alone(attempt),
+        false if attempt.is_outranked() => libc::EBUSY,
         false => attempt.take_if_free(),
     };
     if result == libc::EBUSY {
@@ -292,6 +294,8 @@ pub fn try_lock(lock: &dyn RawLock) -> i32 {
 #[inline(always)]
 fn leave(me: Thread, index: usize, address: u64, release: impl FnOnce() -> i32) -> i32 {
     me.trace(|| RawEvent::Unlock { lock: address });
+    let queue = queue::may_have_waiters(address).then(|| unreported::Queue::of(me, address));
+    let hand_over = queue.flatten().map(|it| it.begin_unlock(index));
     let result = release();
     if me.local.stamps.get() {
         me.slot.unlocked_at.store(now(), Relaxed);
@@ -300,6 +304,9 @@ fn leave(me: Thread, index: usize, address: u64, release: impl FnOnce() -> i32) 
     }
     if me.slot.is_watched(Relaxed) {
         wake_successor(me, index, address);
+    }
+    if let Some(hand_over) = hand_over {
+        hand_over();
     }
     release_entry(me, index);
     result

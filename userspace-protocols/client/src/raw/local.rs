@@ -22,6 +22,8 @@ pub(super) struct Local {
     unslotted: Cell<bool>,
     /// It has used a lock whose protocol needs the times of its unlocks.
     pub stamps: Cell<bool>,
+    /// A bit for each entry for which it counts in `rtlock_header.sections`.
+    pub brokered_entries: Cell<u16>,
     /// When it last traced a failed `trylock`.
     pub traced_busy_at: Cell<u64>,
     ceilings: Cell<u32>,
@@ -110,6 +112,7 @@ impl Thread {
         if process::region().is_none() {
             local.slot.set(ptr::null());
             local.unslotted.set(false);
+            local.brokered_entries.set(0);
             local.reentries.iter().for_each(|count| count.set(0));
         }
         let Some(region) = process::create_region().filter(|_| !local.unslotted.get()) else {

@@ -3,6 +3,7 @@
 //! Nothing here panics or touches `errno`, and nothing on a lock path allocates or logs.
 
 mod address_table;
+mod alone;
 mod brief_wait;
 pub mod cancellation;
 pub mod condition;
@@ -31,6 +32,7 @@ pub mod spawn;
 mod spinning;
 mod stale;
 mod tag;
+mod unreported;
 mod waiting;
 
 pub use entryless::{lock_without_entry, unlock_without_entry};

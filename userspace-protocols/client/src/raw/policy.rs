@@ -126,7 +126,7 @@ pub fn get(tid: i32) -> Result<Policy, i32> {
 /// An errno, or `None` where the daemon has no part in it or does not answer.
 fn ask(me: Thread, slot: &Slot, kind: rtlock_call_kind, policy: &Policy) -> Option<i32> {
     let concerns_daemon = is_served() && (policy.is_real_time() || slot.bound.load(Relaxed) != 0);
-    let call = rtlock_call::new(kind, me.region, slots::index_of(me.region, slot) as u32);
+    let call = me.call_about(kind, slots::index_of(me.region, slot));
     call.policy.set(policy);
     let answer = concerns_daemon.then(|| me.call(call))?;
     answer.filter(|errno| *errno != libc::ENOSPC)

@@ -18,7 +18,7 @@ use super::{Deadline, Thread, futex, is_acquired, process, slots, waiting};
 type Holders = [u32; RTLOCK_HOLDERS as usize];
 
 /// A holder can leave between our look at the lock and our search for it, but not again and again.
-const SEARCHES: u32 = 3;
+pub(super) const SEARCHES: u32 = 3;
 
 /// A few microseconds, which is about what a sleep and a wake-up cost.
 const SPINS: u32 = 100;

@@ -99,7 +99,8 @@ pub fn unlock_quickly<const NESTED: bool>(
         (me.slot.watched.load(Relaxed) == RTLOCK_WATCH_UNLOCKS && tracing() == 0).then_some(())?;
         me.slot.unlocked_at.store(cycle_stamp(), Relaxed);
     }
-    (entry.load(Relaxed) == held(address) && give(me.tid())).then_some(())?;
+    let is_plain = entry.load(Relaxed) == held(address) && !queue::may_have_waiters(address);
+    (is_plain && give(me.tid())).then_some(())?;
     if NESTED {
         release_entry(me, index);
         return Some(finish_unlock(address));

@@ -5,10 +5,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use rtlock_interface::sys::{
-    RTLOCK_CALL_INTRODUCE_LOCK, RTLOCK_LOCK_ASKS, RTLOCK_LOCK_BROKERED, RTLOCK_LOCK_GATED,
-    RTLOCK_LOCK_POOL, RTLOCK_LOCK_READY, RTLOCK_LOCK_SHARED, RTLOCK_NAMES_OF_LOCKS, rtlock_call,
-};
+use rtlock_interface::sys::*;
 use rtlock_interface::{Record, Region};
 
 use super::{RawLock, Tag, Thread, daemon, process};
@@ -31,8 +28,8 @@ fn clear(record: &Record) {
 
 /// Whether nothing would be lost with it.
 fn is_dispensable(record: &Record) -> bool {
-    let needs = record.flags.load(Acquire) as u16;
-    record.waiters.load(Acquire) == 0 && u32::from(needs) == RTLOCK_LOCK_READY
+    let needs = record.flags.load(Acquire) & !(RTLOCK_LOCK_LENDING | RTLOCK_LOCK_ORDER);
+    record.waiters.load(Acquire) == 0 && u32::from(needs as u16) == RTLOCK_LOCK_READY
 }
 
 fn insert(region: &Region, address: u64) -> Option<&Record> {

@@ -32,9 +32,10 @@ fn take_in_turn(me: Thread, attempts: &mut [Attempt], length: u64) -> bool {
     }
     me.slot.holder_hint.store(0, Relaxed);
     me.slot.length.store(length, Relaxed);
-    Refusal(&me.slot.refusal).allow(true);
+    Refusal(&me.slot.refusal).allow(Refusal::MAY_FAIL);
     attempts.iter().for_each(|it| it.note(Stage::Wanted));
-    let taken = me.as_waiting(|| waiting::await_turn(attempts, me, None)) && take_all(attempts);
+    let taken =
+        me.as_waiting(|| waiting::await_turn(attempts, me, None, None)) && take_all(attempts);
     me.slot.length.store(0, Relaxed);
     for attempt in attempts.iter() {
         match taken {

@@ -60,6 +60,7 @@ fn clear(region: &Region, slot: &Slot) {
         &slot.status.section,
         &slot.status.release,
         &slot.unlocked_at,
+        &slot.start_routine,
     ];
     for word in slot.entries.iter().chain(&slot.successors).chain(words) {
         word.store(0, Relaxed);
@@ -93,11 +94,14 @@ fn extend(region: &Region) -> Option<&Slot> {
     Some(slot)
 }
 
-/// A clean slot for a thread that is yet to get its id.
-pub(super) fn reserve(region: &Region) -> Option<&Slot> {
+/// A clean slot for a thread that is yet to get its id. `make_room` is called if none is at hand.
+pub(super) fn reserve(region: &Region, make_room: impl FnOnce()) -> Option<&Slot> {
     let slot = reclaim(region, PROBES)
         .or_else(|| extend(region))
-        .or_else(|| reclaim(region, usize::MAX));
+        .or_else(|| {
+            make_room();
+            reclaim(region, usize::MAX)
+        });
     if slot.is_none() {
         region.header.fallbacks.fetch_add(1, Relaxed);
     }
@@ -119,5 +123,5 @@ pub(super) fn abandon(slot: &Slot) {
 
 /// A slot for the running thread `tid`.
 pub(super) fn take(region: &Region, tid: u32) -> Option<&Slot> {
-    reserve(region).inspect(|slot| assign(region, slot, tid))
+    reserve(region, || ()).inspect(|slot| assign(region, slot, tid))
 }

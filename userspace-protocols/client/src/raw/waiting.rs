@@ -1,16 +1,11 @@
 //! Waiting for a lock: in the client's queue under the default protocol, for a turn from the daemon
 //! under the others, and in the lock itself with no scheduler.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::fence;
 
-use rtlock_interface::sys::{
-    RTLOCK_LOCK_ASKS, RTLOCK_LOCK_PROTOCOL_SHIFT, RTLOCK_LOCK_READY, RTLOCK_LOCK_SPINS,
-    RTLOCK_LOCK_TAS,
-};
-use rtlock_interface::{
-    FOREIGN_WAITERS, RawEvent, Refusal, Stage, Ticket, Turn, TurnState, futex, now, timespec,
-};
+use rtlock_interface::sys::*;
+use rtlock_interface::{RawEvent, Refusal, Stage, Ticket, Turn, TurnState, futex, now, timespec};
 use rtlock_model::Protocol;
 
 use super::cancellation::{on_cancellation, pthread_testcancel};
@@ -18,8 +13,8 @@ use super::holding::{Attempt, release_entry};
 use super::policy::{ORDINARY, real_rank};
 use super::spinning::relax;
 use super::{
-    Deadline, Thread, brief_wait, daemon, is_acquired, process, queue, queueing, records,
-    shared_queue, spinning, stale,
+    Deadline, Thread, alone, brief_wait, daemon, is_acquired, process, queue, queueing, records,
+    shared_queue, spinning, stale, unreported,
 };
 
 /// How often a waiter makes sure that it has not been forgotten, in nanoseconds.
@@ -37,6 +32,9 @@ pub(super) const NAP: u64 = 1_000_000;
 
 const DEFAULT_FLAGS: u32 = (Protocol::DEFAULT.number() as u32) << RTLOCK_LOCK_PROTOCOL_SHIFT;
 
+/// How often one call lets the daemon send its request back.
+const MOST_REPEATS: u32 = 4;
+
 const SPINS_PER_LOOK_AT_THE_CLOCK: u32 = 64;
 
 pub(super) fn heartbeat(waiters: u32) -> u64 {
@@ -52,8 +50,13 @@ fn pause(me: Thread, ticket: Ticket, until: u64, naps: bool) {
         futex::wait_either_way(turn, ticket.waiting(), &timespec(until));
         return;
     }
+    spin_for_turn(me, ticket);
+}
+
+/// Returns when the turn word changes, or it is time to look at the clock.
+pub(super) fn spin_for_turn(me: Thread, ticket: Ticket) {
     for _ in 0..SPINS_PER_LOOK_AT_THE_CLOCK {
-        if turn.load(Relaxed) != ticket.waiting() {
+        if me.slot.turn.load(Relaxed) != ticket.waiting() {
             return;
         }
         relax();
@@ -61,7 +64,12 @@ fn pause(me: Thread, ticket: Ticket, until: u64, naps: bool) {
 }
 
 /// Publishes the request in the thread's entries and waits. False if it ends without a grant.
-pub(super) fn await_turn(attempts: &[Attempt], me: Thread, deadline: Option<&Deadline>) -> bool {
+pub(super) fn await_turn(
+    attempts: &[Attempt],
+    me: Thread,
+    deadline: Option<&Deadline>,
+    unreported: Option<unreported::Queue>,
+) -> bool {
     // An ordinary thread that slept could be granted while a non-preemptive spinner has its CPU.
     let needed = RTLOCK_LOCK_SPINS | if me.is_managed() { 0 } else { RTLOCK_LOCK_ASKS };
     let sleeps = !attempts
@@ -73,7 +81,13 @@ pub(super) fn await_turn(attempts: &[Attempt], me: Thread, deadline: Option<&Dea
     me.slot.expires_at.store(expires_at, Relaxed);
     let turn = Turn(&me.slot.turn);
     let ticket = turn.open(sleeps);
-    let queued = |it: &Attempt| Some(it.record?.waiters.load(Relaxed) & !FOREIGN_WAITERS);
+    if let Some((queue, &attempt)) = unreported.zip(attempts.first()) {
+        queue.await_turn(attempt, ticket, deadline.map_or(u64::MAX, |_| expires_at));
+        if turn.read().1 != TurnState::Waiting {
+            return turn.read().1 == TurnState::Granted;
+        }
+    }
+    let queued = |it: &Attempt| Some(it.record?.waiters().read().count());
     let period = heartbeat(attempts.first().and_then(queued).unwrap_or(0));
     let mut began = None;
     loop {
@@ -160,14 +174,31 @@ fn wait_outside(attempt: Attempt, deadline: Option<&Deadline>, tells_daemon: boo
 }
 
 /// The result and whether it follows a grant, or `None` if the thread must wait outside.
-fn wait_in_turn(attempt: Attempt, deadline: Option<&Deadline>) -> Option<(i32, bool)> {
+fn wait_in_turn(
+    attempt: Attempt,
+    deadline: Option<&Deadline>,
+    unreported: Option<unreported::Queue>,
+) -> Option<(i32, bool)> {
     let Attempt { me, lock, .. } = attempt;
     me.slot.holder_hint.store(lock.holder(), Relaxed);
     attempt.stamp_section();
     attempt.note(Stage::Wanted);
-    // Few programs look at the result of a call that has no deadline.
-    Refusal(&me.slot.refusal).allow(deadline.is_some());
-    let granted = await_turn(&[attempt], me, deadline);
+    let mut repeats = 0;
+    let granted = loop {
+        let may_repeat = attempt.flags & RTLOCK_LOCK_GATED != 0 && repeats < MOST_REPEATS;
+        // Few programs look at the result of a call that has no deadline.
+        Refusal(&me.slot.refusal).allow(
+            Refusal::MAY_FAIL * u32::from(deadline.is_some())
+                + Refusal::MAY_REPEAT * u32::from(may_repeat)
+                + Refusal::UNREPORTED * u32::from(unreported.is_some()),
+        );
+        let granted = await_turn(&[attempt], me, deadline, unreported);
+        if !attempt.is_sent_back() {
+            break granted;
+        }
+        attempt.record?.waiters().join();
+        repeats += 1;
+    };
     if !granted && was_refused(me) {
         return Some((libc::ETIMEDOUT, false));
     }
@@ -288,18 +319,27 @@ impl Attempt<'_> {
     /// Keeps newcomers from overtaking this thread, which has the lock's record.
     pub(super) fn join_waiters(&mut self) {
         self.may_spin = self.me.is_managed();
-        if let Some(record) = self.record {
-            record.waiters.fetch_add(self.is_counted().into(), AcqRel);
+        alone::enter(*self);
+        if let Some(record) = self.record.filter(|_| self.is_counted()) {
+            record.waiters().join();
         }
+    }
+
+    /// Whether the daemon has taken its request out of the lock's waiters.
+    fn is_sent_back(self) -> bool {
+        Refusal(&self.me.slot.refusal).is_sent_back(Turn(&self.me.slot.turn))
     }
 
     pub(super) fn leave_waiters(self) {
-        if let Some(record) = self.record {
-            record.waiters.fetch_sub(self.is_counted().into(), AcqRel);
+        if let Some(record) = self
+            .record
+            .filter(|_| self.is_counted() && !self.is_sent_back())
+        {
+            record.waiters().leave(self.me.index());
         }
     }
 
-    fn give_up(self) {
+    fn give_up(self, unreported: Option<unreported::Queue>) {
         let me = self.me;
         let turn = Turn(&me.slot.turn);
         turn.answer(turn.read().0, TurnState::Idle);
@@ -308,14 +348,20 @@ impl Attempt<'_> {
             lock: self.lock.address(),
         });
         self.leave_waiters();
+        unreported.inspect(|it| it.leave(false));
         release_entry(me, self.index);
     }
 
-    fn wait_and_take(self, queue: Queue, deadline: Option<&Deadline>) -> i32 {
+    fn wait_and_take(
+        self,
+        queue: Queue,
+        unreported: Option<unreported::Queue>,
+        deadline: Option<&Deadline>,
+    ) -> i32 {
         let in_turn = |record| match self.spins_alone() {
             true if self.may_spin => Some((spinning::spin(self, record, deadline)?, false)),
             true => None,
-            false => wait_in_turn(self, deadline),
+            false => wait_in_turn(self, deadline, unreported),
         };
         let outside = || (wait_outside(self, deadline, true), false);
         let (result, granted) = self.me.as_waiting(|| match queue {
@@ -323,11 +369,12 @@ impl Attempt<'_> {
             _ => self.record.and_then(in_turn).unwrap_or_else(outside),
         });
         if !is_acquired(result) {
-            self.give_up();
+            self.give_up(unreported);
             return result;
         }
         self.succeed();
         self.leave_waiters();
+        unreported.inspect(|it| it.leave(!self.lock.is_read()));
         if !granted && is_watched(self.me) {
             daemon::report();
         }
@@ -339,16 +386,20 @@ impl Attempt<'_> {
 #[cold]
 pub(super) fn wait(mut attempt: Attempt, deadline: Option<&Deadline>) -> i32 {
     let queue = choose_queue(&mut attempt, deadline);
-    match queue {
-        Queue::Daemon => match brief_wait::take_soon(attempt, deadline) {
-            Some(result) => return result,
-            None => attempt.join_waiters(),
-        },
-        _ => attempt.record = None,
+    let mut unreported = None;
+    if queue == Queue::Daemon {
+        if let Some(result) = brief_wait::take_soon(attempt, deadline) {
+            return result;
+        }
+        attempt.join_waiters();
+        unreported = unreported::Queue::for_request(attempt);
+        unreported.inspect(|it| it.enter(attempt.lock.is_read()));
+    } else {
+        attempt.record = None;
     }
     attempt.trace_request(true);
     // Asynchronous cancellation can end any wait.
-    on_cancellation(&|| attempt.give_up(), &|| {
-        attempt.wait_and_take(queue, deadline)
+    on_cancellation(&|| attempt.give_up(unreported), &|| {
+        attempt.wait_and_take(queue, unreported, deadline)
     })
 }

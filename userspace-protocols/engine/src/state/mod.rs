@@ -25,6 +25,8 @@ pub struct Engine {
     pub(crate) families: BTreeMap<FamilyKey, Family>,
     pub(crate) stale_threads: Worklist<ThreadId>,
     pub(crate) stale_locks: Worklist<LockId>,
+    /// Whether there has been a lock whose sections leave their threads' homes.
+    pub(crate) has_remote_locks: bool,
     pub(crate) stale_clusters: Worklist<ClusterId>,
     /// Locks that may have waiters to hide.
     pub(crate) crowded: Worklist<LockId>,

@@ -69,6 +69,8 @@ pub(crate) struct Section {
     pub slept: bool,
     /// It has been off its CPU, so being non-preemptive does not mean that it runs.
     pub disturbed: bool,
+    /// It may have lost its own CPU at some time, though it runs at a ceiling.
+    pub may_be_away: bool,
     /// The spinner in whose place it runs.
     pub stands_in_for: Option<ThreadId>,
     /// The spinners whose places it was given at the latest such instant.

@@ -75,6 +75,19 @@ impl System {
             .map(|index| ThreadId(index as u32))
     }
 
+    /// Whether any task names a start routine, as `robot [plan]` does.
+    pub fn names_routines(&self) -> bool {
+        self.tasks.iter().any(|task| task.name.ends_with(']'))
+    }
+
+    /// The task that names both a thread and its start routine.
+    pub fn task_for_routine(&self, name: &str, routine: &str) -> Option<ThreadId> {
+        let both = format!("{name} [{routine}]");
+        let fits = |task: &str| task == both || task.ends_with(']') && by_wildcards(task, &both);
+        let index = self.tasks.iter().position(|task| fits(&task.name))?;
+        Some(ThreadId(index as u32))
+    }
+
     /// The first resource that names one of a lock's `facts` exactly, or else by wildcards.
     pub fn resource_for_lock(&self, facts: &[Recognition]) -> Option<LockId> {
         let first = |matches| {

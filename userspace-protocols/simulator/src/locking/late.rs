@@ -19,18 +19,24 @@ impl Locking {
         holds.any(|hold| self.needs(hold.lock).asks)
     }
 
+    /// The threads that hold or want a lock that a lone thread takes unasked.
+    fn in_brokered_sections(&self) -> impl Iterator<Item = ThreadId> {
+        (0..self.threads.len() as u32).map(ThreadId).filter(|&id| {
+            let mut uses = self.thread(id).holds.iter().chain(&self.thread(id).wants);
+            uses.any(|it| self.needs(it.lock).spares_lone_thread)
+        })
+    }
+
     pub(super) fn may_take_unasked(&self, id: ThreadId, locks: &[(LockId, Access)]) -> bool {
         let [(lock, access)] = *locks else {
             return false;
         };
         let lock = &self.locks[lock.index()];
-        let is_open = match lock.needs.entry {
-            rtlock_engine::Entry::Free => true,
-            rtlock_engine::Entry::Gated => {
-                (self.engine().shut_gates()).all(|it| it != self.thread(id).home)
-            }
-            rtlock_engine::Entry::Brokered => false,
-        };
+        let is_alone = || self.in_brokered_sections().all(|other| other == id);
+        let is_open = (lock.needs.entry != rtlock_engine::Entry::Brokered
+            || lock.needs.spares_lone_thread && is_alone())
+            && !(lock.needs.gated
+                && (self.engine().shut_gates()).any(|it| it == self.thread(id).home));
         let shares = |&(_, held): &(ThreadId, Access)| [held, access] == [Access::Read; 2];
         is_open && lock.waiters == 0 && lock.holders.iter().all(shares)
     }
@@ -119,7 +125,7 @@ impl Host for Locking {
             address: it.lock.0.into(),
             access: it.access,
             stage,
-            asks: self.needs(it.lock).asks,
+            matters: self.needs(it.lock).asks || self.needs(it.lock).spares_lone_thread,
         };
         let holds = thread.holds.iter().map(|it| entry(it, Stage::Held));
         let wants = thread.wants.iter().map(|it| entry(it, Stage::Wanted));
@@ -134,6 +140,13 @@ impl Host for Locking {
             requested_at: thread.section_began,
             unlocked_at: thread.unlocked_at,
             may_fail: true,
+            others: match thread.wants.first() {
+                Some(want) if self.needs(want.lock).spares_lone_thread => {
+                    let holds = |&other: &ThreadId| !self.thread(other).holds.is_empty();
+                    self.in_brokered_sections().filter(holds).collect()
+                }
+                _ => Vec::new(),
+            },
             ..Snapshot::default()
         }
     }
