@@ -246,8 +246,11 @@ static __always_inline bool read_mutex(u32 value, const union glibc_object *obje
 	    object->mutex.users >= MOST_USERS)
 		return false;
 	if (kind & MUTEX_ROBUST) {
-		wait->holders[0] = value & FUTEX_WAITERS ? object->mutex.word & FUTEX_TID_MASK : 0;
-		return value & FUTEX_WAITERS;
+		/* A parked thread of Rust's waits for all ones. */
+		if (!(value & FUTEX_WAITERS) || (value & FUTEX_TID_MASK) >= MOST_THREAD_IDS)
+			return false;
+		wait->holders[0] = object->mutex.word & FUTEX_TID_MASK;
+		return true;
 	}
 	if ((value & MUTEX_STATE) != CONTENDED || object->mutex.owner >= MOST_THREAD_IDS)
 		return false;

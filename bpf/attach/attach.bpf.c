@@ -117,7 +117,7 @@ int BPF_PROG(introduce)
 {
 	u64 task = bpf_get_current_task();
 
-	our_process = READ(task, tgid);
+	our_process = NUMBER(task, tgid);
 	our_depth = READ(task, thread_pid, level);
 	our_namespace = namespace_of(task, our_depth);
 	initial_namespace = namespace_of(task, 0);

@@ -106,7 +106,7 @@ static __always_inline void name_holder(struct attach_edge *edge, u64 sleeper, c
 	const struct wait *wait = &sleep->wait;
 	bool is_guess = wait->may_be_ownerless && (!holder || wait->kind == WAIT_RWSEM_READERS);
 
-	edge->guess_among = is_guess ? READ(sleeper, tgid) : 0;
+	edge->guess_among = is_guess ? NUMBER(sleeper, tgid) : 0;
 	set_holder(edge, holder);
 }
 
@@ -149,8 +149,8 @@ __noinline u32 add_edge(u64 sleeper, u32 tid, u64 holder, bool is_lender)
 __noinline u32 edge_of_holder(u64 holder)
 {
 	struct edge_search search = { .waiter = holder, .found = NO_EDGE };
-	u64 switches = READ(holder, nvcsw);
-	struct sleep *sleep = sleep_of(READ(holder, pid), switches);
+	u64 switches = NUMBER(holder, nvcsw);
+	struct sleep *sleep = sleep_of(NUMBER(holder, pid), switches);
 	u32 number;
 
 	if (!sleep || state_of(holder) != ATTACH_ASLEEP)
@@ -160,7 +160,7 @@ __noinline u32 edge_of_holder(u64 holder)
 		return search.found;
 	number = add_edge(holder, sleep->tid, holder_of(holder, sleep, &sleep->wait), false);
 	/* A wake-up from before the edge was there will not remove it. */
-	if (number == NO_EDGE || (state_of(holder) == ATTACH_ASLEEP && READ(holder, nvcsw) == switches))
+	if (number == NO_EDGE || (state_of(holder) == ATTACH_ASLEEP && NUMBER(holder, nvcsw) == switches))
 		return number;
 	remove_edge(number, holder);
 	return NO_EDGE;
@@ -173,7 +173,7 @@ static long follow_chain(u32 step, u32 *number)
 	edge->is_pending = true;
 	if (is_muted(edge))
 		call_lender();
-	if (!edge->holder || edge->guess_among || !READ(edge->holder, __state))
+	if (!edge->holder || edge->guess_among || !NUMBER(edge->holder, __state))
 		return 1;
 	*number = edge_of_holder(edge->holder);
 	return *number == NO_EDGE;
@@ -284,7 +284,7 @@ static long watch_holder(u32 number, struct change *change)
 	if (!edge->guess_among)
 		return 0;
 	if ((change->next && was_pending && has_preempted_threads(edge->waiter)) ||
-	    (READ(change->task, tgid) == edge->guess_among && examine(change, change->task) == ATTACH_KEPT_OFF))
+	    (NUMBER(change->task, tgid) == edge->guess_among && examine(change, change->task) == ATTACH_KEPT_OFF))
 		begin_guessing();
 	return 0;
 }

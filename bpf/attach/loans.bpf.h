@@ -56,7 +56,7 @@ static __always_inline void inherit_loan(u64 parent, u64 child)
 	read_cpus(loan->earlier.cpus, allowed_cpus(child));
 	/* The priority in force is copied later still. */
 	if (are_equal(&loan->own, &loan->lent) && are_equal(&loan->own, &loan->earlier) &&
-	    READ(child, prio) == READ(child, normal_prio)) {
+	    NUMBER(child, prio) == NUMBER(child, normal_prio)) {
 		bpf_map_delete_elem(&loans, &tid);
 		return;
 	}

@@ -72,8 +72,8 @@ static __always_inline bool remove_if_ended(u64 task)
 static __always_inline void inherit_membership(u64 parent, u64 child)
 {
 	/* Our main thread starts the program, and the lending thread the guardian. */
-	bool is_ours = scope == ATTACH_CHILDREN && READ(parent, pid) == our_process;
+	bool is_ours = scope == ATTACH_CHILDREN && NUMBER(parent, pid) == our_process;
 
-	if (READ(child, tgid) != READ(parent, tgid) && (is_ours || is_member(visible_pid(parent))))
+	if (NUMBER(child, tgid) != NUMBER(parent, tgid) && (is_ours || is_member(visible_pid(parent))))
 		add_member(visible_pid(child));
 }

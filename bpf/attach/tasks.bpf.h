@@ -21,6 +21,11 @@
 
 /* BPF_CORE_READ() would also relocate a field of ours in its first argument. */
 #define READ(task, ...) ({ struct task_struct *read = (void *)(task); BPF_CORE_READ(read, __VA_ARGS__); })
+
+/* From Linux 6.2 a field that is no pointer can be loaded directly, in a sixth of the instructions. */
+const volatile bool can_cast;
+
+#define NUMBER(task, field) (can_cast ? bpf_core_cast((void *)(task), struct task_struct)->field : READ(task, field))
 #define VOLATILE(place) (*(volatile typeof(place) *)&(place))
 
 const volatile u32 cpu_count = 1;
@@ -74,7 +79,7 @@ __noinline u32 visible_tid(u64 task)
 	struct upid *id;
 
 	if (!our_depth)
-		return READ(task, pid);
+		return NUMBER(task, pid);
 	pid = READ(task, thread_pid);
 	id = id_at(pid, our_depth);
 	return BPF_CORE_READ(pid, level) >= our_depth && (u64)BPF_CORE_READ(id, ns) == our_namespace ?
@@ -83,7 +88,7 @@ __noinline u32 visible_tid(u64 task)
 
 static __always_inline u32 visible_pid(u64 task)
 {
-	return our_depth ? visible_tid((u64)READ(task, group_leader)) : READ(task, tgid);
+	return our_depth ? visible_tid((u64)READ(task, group_leader)) : NUMBER(task, tgid);
 }
 
 static __always_inline u64 namespace_of(u64 task, u32 depth)
@@ -114,18 +119,18 @@ static __always_inline bool is_transparent(struct task_struct *p)
 
 static __always_inline u32 level_of(u64 task)
 {
-	s32 priority = READ(task, prio);
+	s32 priority = NUMBER(task, prio);
 
 	if (priority > KERNEL_LOWEST_REAL_TIME)
-		return READ(task, pid) ? ATTACH_ORDINARY : ATTACH_IDLE;
+		return NUMBER(task, pid) ? ATTACH_ORDINARY : ATTACH_IDLE;
 	return ATTACH_ORDINARY + KERNEL_LOWEST_REAL_TIME + 1 - priority;
 }
 
 /* A task can be preempted on its way to sleep, and from Linux 6.12 a sleeper may stay queued. */
 static __always_inline bool is_queued(u64 task)
 {
-	return READ(task, on_rq) &&
-	       !(bpf_core_field_exists(struct sched_entity, sched_delayed) && READ(task, se.sched_delayed));
+	return NUMBER(task, on_rq) &&
+	       !(bpf_core_field_exists(struct sched_entity, sched_delayed) && NUMBER(task, se.sched_delayed));
 }
 
 __noinline u32 level_of_cpu(u32 number)
@@ -133,7 +138,7 @@ __noinline u32 level_of_cpu(u32 number)
 	struct attach_cpu *cpu = cpu_at(number);
 	u64 task = VOLATILE(cpu->task);
 
-	if (cpu->is_interrupted && (!is_queued(task) || READ(task, thread_info.cpu) != number))
+	if (cpu->is_interrupted && (!is_queued(task) || NUMBER(task, thread_info.cpu) != number))
 		return ATTACH_IDLE;
 	return level_of(task);
 }
@@ -141,13 +146,13 @@ __noinline u32 level_of_cpu(u32 number)
 /* Returns an attach_state. */
 __noinline u32 state_of(u64 task)
 {
-	u32 state = READ(task, __state), cpu;
+	u32 state = NUMBER(task, __state), cpu;
 
 	if (state == TASK_WAKING)
 		return ATTACH_NEXT;
 	if (state && !is_queued(task))
 		return ATTACH_ASLEEP;
-	cpu = READ(task, thread_info.cpu);
+	cpu = NUMBER(task, thread_info.cpu);
 	if (VOLATILE(cpu_at(cpu)->task) == task)
 		return ATTACH_RUNNING;
 	return level_of(task) > level_of_cpu(cpu) ? ATTACH_NEXT : ATTACH_KEPT_OFF;
@@ -166,7 +171,7 @@ static long try_next_thread(u32 step, struct thread_search *search)
 	task = search->node - bpf_core_field_offset(struct task_struct, thread_node);
 	/* A thread that has never run holds no lock, and may have a loan that it has inherited. */
 	if (search->node && search->node != search->head && state_of(task) == ATTACH_KEPT_OFF &&
-	    READ(task, se.sum_exec_runtime))
+	    NUMBER(task, se.sum_exec_runtime))
 		search->found = task;
 	return search->found || !search->node || search->node == search->first;
 }
@@ -204,10 +209,10 @@ static __always_inline u64 allowed_cpus(u64 task)
 
 static __noinline void read_settings(u64 task, struct attach_settings *settings)
 {
-	settings->policy = READ(task, policy);
+	settings->policy = NUMBER(task, policy);
 	if (BPF_CORE_READ_BITFIELD_PROBED((struct task_struct *)task, sched_reset_on_fork))
 		settings->policy |= SCHED_RESET_ON_FORK;
-	settings->priority = READ(task, rt_priority);
+	settings->priority = NUMBER(task, rt_priority);
 	settings->request = (u64)READ(task, user_cpus_ptr);
 	read_cpus(settings->cpus, settings->request ?: allowed_cpus(task));
 }
@@ -215,25 +220,25 @@ static __noinline void read_settings(u64 task, struct attach_settings *settings)
 static __always_inline void read_thread(u64 task, struct attach_thread *thread)
 {
 	u64 top_waiter = (u64)READ(task, pi_top_task);
-	u32 flags = READ(task, flags);
-	bool has_slice = bpf_core_field_exists(struct sched_entity, custom_slice) && READ(task, se.custom_slice);
+	u32 flags = NUMBER(task, flags);
+	bool has_slice = bpf_core_field_exists(struct sched_entity, custom_slice) && NUMBER(task, se.custom_slice);
 
 	thread->task = task;
 	thread->space = (u64)READ(task, mm);
 	read_settings(task, &thread->settings);
 	read_cpus(thread->allowed, allowed_cpus(task));
-	thread->timer_slack = READ(task, timer_slack_ns);
-	thread->default_timer_slack = READ(task, default_timer_slack_ns);
-	thread->slice = has_slice ? READ(task, se.slice) : 0;
-	thread->real_time_ticks = READ(task, rt.timeout);
+	thread->timer_slack = NUMBER(task, timer_slack_ns);
+	thread->default_timer_slack = NUMBER(task, default_timer_slack_ns);
+	thread->slice = has_slice ? NUMBER(task, se.slice) : 0;
+	thread->real_time_ticks = NUMBER(task, rt.timeout);
 	thread->real_time_limit = READ(task, signal, rlim[RLIMIT_RTTIME].rlim_cur);
-	thread->kernel_tid = READ(task, exit_state) ? 0 : READ(task, pid);
+	thread->kernel_tid = NUMBER(task, exit_state) ? 0 : NUMBER(task, pid);
 	thread->tid = visible_tid(task);
 	thread->pid = visible_pid(task);
-	thread->cpu = READ(task, thread_info.cpu);
+	thread->cpu = NUMBER(task, thread_info.cpu);
 	thread->state = state_of(task);
 	thread->inherited = top_waiter ? level_of(top_waiter) : ATTACH_IDLE;
 	thread->is_kernel_thread = !!(flags & PF_KTHREAD);
-	thread->cannot_move = (flags & PF_NO_SETAFFINITY) || READ(task, migration_disabled);
+	thread->cannot_move = (flags & PF_NO_SETAFFINITY) || NUMBER(task, migration_disabled);
 	BPF_CORE_READ_INTO(&thread->name, (struct task_struct *)task, comm);
 }

@@ -15,7 +15,13 @@ use crate::sys::procfs;
 /// How often we look whether another `attach`, which has raised the threads, has ended.
 const RETRY: Duration = Duration::from_millis(100);
 
+/// While the kernel has other work for such a thread that can wait for a tick, as after any thread's
+/// exit, our events wait with it. So during a loan we look for them this often.
+const POLL: Duration = Duration::from_micros(250);
+
 pub struct IrqWork<'a> {
+    /// [`POLL`], if the kernel has such threads.
+    pub poll: Option<Duration>,
     pub borrowers: Borrowers<'a>,
     unraised: Vec<Thread>,
 }
@@ -26,7 +32,9 @@ impl<'a> IrqWork<'a> {
             procfs::processes().filter(|&it| procfs::thread_name(it).starts_with("irq_work/"));
         let threads = named.filter_map(|pid| probes.find(pid));
         let threads = threads.filter(|it| it.is_kernel_thread != 0);
+        let version = std::fs::read_to_string("/proc/sys/kernel/version").unwrap_or_default();
         Self {
+            poll: version.contains("PREEMPT_RT").then_some(POLL),
             borrowers: Borrowers::new(probes, locks),
             unraised: threads.collect(),
         }
@@ -34,8 +42,7 @@ impl<'a> IrqWork<'a> {
 
     /// Whether the kernel has such threads, and our PID namespace hides them.
     pub fn is_hidden(&self) -> bool {
-        let version = std::fs::read_to_string("/proc/sys/kernel/version").unwrap_or_default();
-        version.contains("PREEMPT_RT") && self.unraised.is_empty()
+        self.poll.is_some() && self.unraised.is_empty()
     }
 
     /// Returns when to call this again, if ever.

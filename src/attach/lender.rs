@@ -48,6 +48,21 @@ struct Lender<'a> {
     journal: Option<Journal>,
 }
 
+/// Waits for at most `delay`, and looks every `poll` for what has come without a wake-up.
+fn await_any(
+    sources: &mut [PollFd],
+    mut delay: Option<Duration>,
+    poll: Option<Duration>,
+) -> nix::Result<()> {
+    loop {
+        let time = delay.into_iter().chain(poll).min();
+        if ppoll(sources, time.map(Into::into), None)? != 0 || time == delay {
+            return Ok(());
+        }
+        delay = delay.zip(time).map(|(left, spent)| left - spent);
+    }
+}
+
 impl Lender<'_> {
     /// Brings all loans up to date. Returns when to do so again, if BPF does not call before.
     fn round(&mut self) -> Option<Duration> {
@@ -171,7 +186,11 @@ impl Lender<'_> {
                 control.as_fd(),
             ];
             let mut sources = sources.map(|it| PollFd::new(it, PollFlags::POLLIN));
-            match ppoll(&mut sources, delay.map(Into::into), None) {
+            let poll = self
+                .irq_work
+                .poll
+                .filter(|_| self.lending.borrowers.are_any());
+            match await_any(&mut sources, delay, poll) {
                 Err(nix::Error::EINTR) => continue,
                 polled => polled?,
             };

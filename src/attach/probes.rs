@@ -136,6 +136,7 @@ impl<'a> Probes<'a> {
         let constants = constants.context("no constants")?;
         constants.cpu_count = cpu_count as u32;
         constants.scope = scope;
+        constants.can_cast = scx_utils::compat::ksym_exists("bpf_rdonly_cast")?;
         constants.may_guess = options.may_guess;
         let mut skel = open.load()?;
         if let Some(cgroup) = cgroup {

@@ -131,9 +131,15 @@ fn name_locks(locks: mpsc::Receiver<Lock>) -> Names {
     let (mut symbols, mut names) = (Symbols::default(), Names::new());
     let _ = prompt.set_real_class(0);
     while let Ok(first) = locks.recv() {
+        let mut spaces = BTreeMap::new();
         let read = |lock| match lock {
             Lock::At { pid, address } => {
-                Some((lock, address, AddressSpace::read(pid as i32).ok()?))
+                let read = || AddressSpace::read(pid as i32).ok().map(std::rc::Rc::new);
+                Some((
+                    lock,
+                    address,
+                    spaces.entry(pid).or_insert_with(read).clone()?,
+                ))
             }
             _ => None,
         };

@@ -103,6 +103,8 @@ pub fn run(options: &Options, signals: &SignalFd, mut ready: impl FnMut()) -> Re
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     become_ordinary();
+    // Clearing a huge page would hold up every real-time thread of the CPU.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
 
     let _chores = Chores::start()?;
     let mut guardian = Guardian::start(lock.try_clone()?)?;

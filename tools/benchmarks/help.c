@@ -4,27 +4,19 @@
  *   help begin WAITER-CPU   from the waiter's call until the holder runs
  *   help end WAITER-CPU     from the holder's unlock until the waiter has the mutex
  */
-#include "rt.h"
-
-enum { ROUNDS = 21 };
+#include "samples.h"
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static long origin, asked, unlocked, begins[ROUNDS], ends[ROUNDS];
 static atomic_int served;
-
-static long await_round(int round, long offset)
-{
-	sleep_until(origin + round * 20 * MS + offset);
-	return now();
-}
+static bool measures_end;
 
 static void *hold(void *unused)
 {
 	for (int round = 0; round < ROUNDS; round++) {
 		await_round(round, 0);
 		pthread_mutex_lock(&mutex);
-		unlocked = await_round(round, 400 * US);
-		begins[round] = unlocked - asked;
+		await_round(round, 400 * US);
+		measures_end ? begin_sample() : end_sample(round);
 		pthread_mutex_unlock(&mutex);
 		/* It stays runnable, so the waiter can run only once the loan has been taken back. */
 		while (served <= round)
@@ -45,18 +37,22 @@ int main(int argc, char **argv)
 {
 	pthread_t threads[2];
 
+	measures_end = !strcmp(argv[1], "end");
 	mlockall(MCL_CURRENT | MCL_FUTURE);
 	become(80, atoi(argv[2]));
 	origin = now() + 100 * MS;
 	threads[0] = start(10, 1, hold, 0);
 	threads[1] = start(50, 1, hog, 0);
 	for (int round = 0; round < ROUNDS; round++) {
-		asked = await_round(round, 600 * US);
+		await_round(round, 600 * US);
+		if (!measures_end)
+			begin_sample();
 		pthread_mutex_lock(&mutex);
-		ends[round] = now() - unlocked;
+		if (measures_end)
+			end_sample(round);
 		served++;
 		pthread_mutex_unlock(&mutex);
 	}
 	join_all(threads, 2);
-	printf("%ld\n", percentile(strcmp(argv[1], "begin") ? ends : begins, ROUNDS, 50));
+	print_figure(percentile(samples, ROUNDS, 50));
 }

@@ -35,21 +35,24 @@ pub(super) fn leave(me: Thread, index: usize) {
     }
 }
 
+/// Whether the thread could take the lock unasked now, if that is free.
+pub(super) fn may_be(attempt: Attempt) -> bool {
+    let Attempt { me, record, .. } = attempt;
+    let has_entered = me.local.brokered_entries.get() != 0;
+    record.is_some_and(|it| it.is_brokered_unless_alone() && it.waiters.load(Acquire) == 0)
+        && !(attempt.flags & RTLOCK_LOCK_GATED != 0 && gate::is_shut(me.region, me.slot))
+        && (sections(me).is_empty() || has_entered && sections(me).is_alone(me.index()))
+}
+
 /// `EBUSY` if the thread must ask after all.
 pub(super) fn take_if_alone(attempt: Attempt) -> i32 {
-    let Attempt { me, record, .. } = attempt;
-    let is_alone = || sections(me).is_alone(me.index());
-    let may_be = record
-        .is_some_and(|it| it.is_brokered_unless_alone() && it.waiters.load(Acquire) == 0)
-        && !(attempt.flags & RTLOCK_LOCK_GATED != 0 && gate::is_shut(me.region, me.slot))
-        && (sections(me).is_empty() || me.local.brokered_entries.get() != 0 && is_alone());
-    if !may_be {
+    if !may_be(attempt) {
         return libc::EBUSY;
     }
     attempt.note(Stage::Trying);
     enter(attempt);
     fence(SeqCst);
-    match is_alone() {
+    match sections(attempt.me).is_alone(attempt.me.index()) {
         true => attempt.take_if_free(),
         false => libc::EBUSY,
     }

@@ -10,7 +10,7 @@ use rtlock_interface::sys::{RTLOCK_LOCK_BROKERED, RTLOCK_LOCK_ORDER, RTLOCK_LOCK
 use super::holding::{Attempt, release_entry};
 use super::queueing::share_only_cpu;
 use super::spinning::relax;
-use super::{Deadline, is_acquired, unreported};
+use super::{Deadline, alone, is_acquired, unreported};
 
 /// In nanoseconds.
 const LONGEST: u64 = 20_000;
@@ -20,8 +20,12 @@ pub(super) fn take_soon(attempt: Attempt, deadline: Option<&Deadline>) -> Option
     let Attempt {
         me, lock, index, ..
     } = attempt;
-    let is_futile =
-        || attempt.flags & RTLOCK_LOCK_BROKERED != 0 || share_only_cpu(me, lock.holder());
+    let is_brokered = attempt.flags & RTLOCK_LOCK_BROKERED != 0;
+    let always_asks = is_brokered
+        && !attempt
+            .record
+            .is_some_and(|it| it.is_brokered_unless_alone());
+    let is_futile = || always_asks || share_only_cpu(me, lock.holder());
     // To spin in the queue costs no more.
     let spins_unreported = attempt.flags & RTLOCK_LOCK_SPINS != 0
         && attempt.flags & RTLOCK_LOCK_ORDER != 0
@@ -38,10 +42,15 @@ pub(super) fn take_soon(attempt: Attempt, deadline: Option<&Deadline>) -> Option
         if me.slot.section().entries() >> index & 1 != 0 {
             release_entry(me, index);
         }
-        while !lock.is_free() || attempt.must_ask() {
+        while !lock.is_free() || attempt.must_ask() && !alone::may_be(attempt) {
             (now() < until).then(relax)?;
         }
-        match Attempt::begin(me, index, lock).take_if_free() {
+        let again = Attempt::begin(me, index, lock);
+        let result = match is_brokered {
+            true => alone::take_if_alone(again),
+            false => again.take_if_free(),
+        };
+        match result {
             libc::EBUSY => (now() < until).then_some(())?,
             result => {
                 (!is_acquired(result)).then(|| release_entry(me, index));
