@@ -47,7 +47,8 @@ struct attach_thread {
 	enum attach_state state;
 	enum attach_level inherited;	/* from the waiters for its priority-inheritance locks */
 	u32 is_kernel_thread;
-	u32 cannot_move;
+	u16 cannot_move;
+	u16 is_pinned;			/* only until it leaves a section with migration disabled */
 	u8 name[16];
 };
 

@@ -239,6 +239,7 @@ static __always_inline void read_thread(u64 task, struct attach_thread *thread)
 	thread->state = state_of(task);
 	thread->inherited = top_waiter ? level_of(top_waiter) : ATTACH_IDLE;
 	thread->is_kernel_thread = !!(flags & PF_KTHREAD);
-	thread->cannot_move = (flags & PF_NO_SETAFFINITY) || NUMBER(task, migration_disabled);
+	thread->is_pinned = !(flags & PF_NO_SETAFFINITY) && NUMBER(task, migration_disabled);
+	thread->cannot_move = (flags & PF_NO_SETAFFINITY) || thread->is_pinned;
 	BPF_CORE_READ_INTO(&thread->name, (struct task_struct *)task, comm);
 }

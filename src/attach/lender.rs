@@ -36,6 +36,9 @@ pub const NAME: &str = "rtlock-lend";
 /// one, we look this often.
 pub const PERIOD: Duration = Duration::from_millis(5);
 
+/// A pinned holder runs ahead of others on its own CPU, so we look this soon whether it can move.
+const UNPINNING: Duration = Duration::from_micros(50);
+
 struct Lender<'a> {
     probes: &'a Probes<'a>,
     waits: Waits<'a>,
@@ -109,6 +112,7 @@ impl Lender<'_> {
             .flatten();
         let delays = times.map(|at| Duration::from_nanos(at.saturating_sub(now)));
         let delays = delays.chain(is_engaged.then_some(PERIOD));
+        let delays = delays.chain(self.lending.is_unpinning.then_some(UNPINNING));
         delays.chain(self.irq_work.raise()).min()
     }
 

@@ -39,6 +39,8 @@ pub struct Lending<'a> {
     wanted: BTreeMap<u32, Level>,
     thresholds: BTreeMap<u32, Level>,
     tick_micros: u64,
+    /// Whether, in this round, a pinned holder has a waiter's priority on a CPU that is not the waiter's.
+    pub is_unpinning: bool,
 }
 
 impl<'a> Lending<'a> {
@@ -52,6 +54,7 @@ impl<'a> Lending<'a> {
             wanted: BTreeMap::new(),
             thresholds: BTreeMap::new(),
             tick_micros: tick.as_micros() as u64,
+            is_unpinning: false,
         })
     }
 
@@ -64,7 +67,7 @@ impl<'a> Lending<'a> {
             }
         }
         self.refusals.retain(|task, _| is_demanded(task));
-        self.levels = None;
+        (self.levels, self.is_unpinning) = (None, false);
     }
 
     /// Asks BPF to tell of the CPUs that holders wait for. Returns whether we wait for more than
@@ -93,6 +96,7 @@ impl<'a> Lending<'a> {
     }
 
     /// The demand's claims, less what the holder cannot use, and what took the most away.
+    /// A pinned holder has them where it is, for it must run there before it can move.
     fn usable_claims(&self, demand: &Demand, holder: &Thread) -> (Vec<Claim>, Obstacle) {
         let may_be_real_time = self.may_be_real_time(holder, &self.borrowers.own(holder).0);
         let refused = self
@@ -107,7 +111,11 @@ impl<'a> Lending<'a> {
             } else {
                 ORDINARY
             },
-            cpus: claim.cpus.iter().filter(can_use).collect(),
+            cpus: match holder.is_pinned != 0 && claim.cpus.iter().any(|it| !refused.contains(&it))
+            {
+                true => CpuSet::single(holder.cpu),
+                false => claim.cpus.iter().filter(can_use).collect(),
+            },
         };
         let claims: Vec<_> = demand.claims.iter().map(usable).collect();
         let obstacle = match claims.iter().all(|it| it.cpus.is_empty()) {
@@ -141,6 +149,15 @@ impl<'a> Lending<'a> {
     }
 
     pub fn serve(&mut self, demand: &Demand) -> Service {
+        let service = self.find_claim(demand);
+        if let Service::Lent(id, lent) = service {
+            let mut claims = demand.claims.iter();
+            self.is_unpinning |= claims.any(|it| it.0 == id && !lent.cpus.is_subset(&it.1.cpus));
+        }
+        service
+    }
+
+    fn find_claim(&mut self, demand: &Demand) -> Service {
         let task = demand.holder.task;
         let is_borrower = self.borrowers.get(task).is_some();
         // Most of a long line of holders have no chance, and each round must spend little on them.

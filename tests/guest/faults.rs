@@ -46,7 +46,7 @@ fn the_daemon_is_killed_and_restarted() {
 /// a thread on CPU 0 waits for it.
 fn attach_during_an_inversion(hogs: &[&str]) -> Vec<Stretch> {
     let _machine = Machine::bare();
-    set_priority_of_rcu_and_timers(9);
+    let raised = RcuAndTimers::at(9);
     // The holder sleeps as the hogs come. Preempted as an RCU reader, it would keep anything
     // from attaching.
     let program = Running::start(
@@ -58,7 +58,7 @@ fn attach_during_an_inversion(hogs: &[&str]) -> Vec<Stretch> {
     sleep(Duration::from_secs(1));
     let daemon = Daemon::plain();
     let output = program.succeed();
-    set_priority_of_rcu_and_timers(1);
+    drop(raised);
     daemon.stop();
     read_stretches(&output)
 }

@@ -215,12 +215,27 @@ pub fn is_attached() -> bool {
     scheduler_state() == "enabled"
 }
 
-/// Only PREEMPT_RT has these threads. They start at priority 1, and neither attaching nor
-/// detaching ends while a hog starves them.
-pub fn set_priority_of_rcu_and_timers(priority: u32) {
-    let script =
-        format!("for it in $(pgrep '^(rcuc|ktimers)/'); do chrt -f -p {priority} $it; done");
-    succeed(&mut shell(&script));
+/// Only PREEMPT_RT has these threads, at priority 1. While a hog starves them, neither attaching nor
+/// detaching ends, nor does an ordinary thread's sleep. This keeps them at another priority.
+pub struct RcuAndTimers;
+
+impl RcuAndTimers {
+    pub fn at(priority: u32) -> Self {
+        Self::set_priority(priority);
+        Self
+    }
+
+    fn set_priority(priority: u32) {
+        let script =
+            format!("for it in $(pgrep '^(rcuc|ktimers)/'); do chrt -f -p {priority} $it; done");
+        succeed(&mut shell(&script));
+    }
+}
+
+impl Drop for RcuAndTimers {
+    fn drop(&mut self) {
+        Self::set_priority(1);
+    }
 }
 
 /// The counters that move when the daemon is so late. A wait for it may span two of its reactions.

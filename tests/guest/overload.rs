@@ -58,14 +58,13 @@ fn an_outside_hog_is_named_if_it_gets_us_ejected() {
     mount_debugfs();
     succeed(&mut shell("echo -1 >/proc/sys/kernel/sched_rt_runtime_us
         for server in /sys/kernel/debug/sched/ext_server/cpu3/runtime; do [ ! -f $server ] || echo 0 >$server; done"));
-    set_priority_of_rcu_and_timers(91);
+    let raised = RcuAndTimers::at(91);
     let hog = Running::start(
         Command::new(program("jobs"))
             .args(["outsider,fifo,90,8,0,170000", "victim,other,0,8,500,1"]),
     );
     daemon.await_line("\"outsider\"");
-    drop(hog);
-    set_priority_of_rcu_and_timers(1);
+    drop((hog, raised));
     daemon.await_attachment(2);
     eventually("the threads rejoin", || counters.are_managed());
     counters.finish();
@@ -115,7 +114,7 @@ fn spin_on_cpu_3() -> (Running, i32) {
 fn it_restarts_beside_a_spinner_that_nothing_throttles() {
     let _machine = Machine::bare();
     let _unthrottled = NoFairServer::new();
-    set_priority_of_rcu_and_timers(9);
+    let _raised = RcuAndTimers::at(9);
     let first = Daemon::plain();
     let (spinner, tid) = spin_on_cpu_3();
     first.stop();
@@ -124,7 +123,6 @@ fn it_restarts_beside_a_spinner_that_nothing_throttles() {
     assert_eq!(managed_thread_of(&spinner), tid);
     drop(spinner);
     second.stop();
-    set_priority_of_rcu_and_timers(1);
 }
 
 /// While this lives, RCU's grace periods need time on CPU 3.

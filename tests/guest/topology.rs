@@ -59,7 +59,7 @@ fn unplug_beside_a_spinner(times: usize, home: u32, meddle: impl Fn(i32)) {
     let _machine = Machine::bare();
     let _back = BackOnline(2);
     // Between two attachments the spinner is a real `SCHED_FIFO` hog.
-    set_priority_of_rcu_and_timers(9);
+    let _raised = RcuAndTimers::at(9);
     let mut daemon = Daemon::plain();
     for _ in 0..times {
         let attachments = daemon.attachments();
@@ -79,7 +79,6 @@ fn unplug_beside_a_spinner(times: usize, home: u32, meddle: impl Fn(i32)) {
         daemon.await_attachment(attachments + 2);
     }
     daemon.stop();
-    set_priority_of_rcu_and_timers(1);
 }
 
 /// A CPU that is going down no longer dispatches, yet its kernel threads have work to finish.

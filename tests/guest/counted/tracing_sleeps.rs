@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Machine, json, program, scratch, scx_rtlock, succeed};
+use crate::harness::{Machine, RcuAndTimers, json, program, scratch, scx_rtlock, succeed};
 use crate::tracing::{pick, report, traced};
 
 /// The trace of a shell that runs each line, as a test program and its arguments.
@@ -79,6 +79,8 @@ fn every_lock_of_a_program_without_the_shim_shows_its_holder_its_hog_and_the_wai
 #[test]
 fn so_it_does_with_the_shim_on_one_cpu_behind_an_ordinary_holder() {
     let _machine = Machine::bare();
+    // The holder sleeps in its section, and is held up only once it has woken.
+    let _raised = RcuAndTimers::at(60);
     expect_inversions(&USER_LOCKS, 0, 1, true);
 }
 

@@ -3,19 +3,15 @@
 use std::fs;
 
 use crate::attached::{Attached, Cgroup, HELPED, UNHELPED, expect_each, output};
-use crate::harness::{
-    Machine, built, json, scratch, scx_rtlock, set_priority_of_rcu_and_timers, succeed,
-};
+use crate::harness::{Machine, RcuAndTimers, built, json, scratch, scx_rtlock, succeed};
 
 const SERVED: &str = "waited for the hog: no\n";
 
 fn expect_help<const N: usize>(lines: [&str; N]) -> String {
     let _machine = Machine::bare();
     // On PREEMPT_RT the hog would keep an ordinary holder's sleep from ending, so it would never be ready.
-    set_priority_of_rcu_and_timers(60);
-    let summary = expect_each(lines.map(|line| (line, SERVED)));
-    set_priority_of_rcu_and_timers(1);
-    summary
+    let _raised = RcuAndTimers::at(60);
+    expect_each(lines.map(|line| (line, SERVED)))
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use crate::attached::{Attached, HELPED, expect_each, output};
-use crate::harness::{Machine, eventually, signal, succeed};
+use crate::harness::{Machine, RcuAndTimers, eventually, signal, succeed};
 
 const TAKEN_BACK: &str = "lent: fifo 80 on 0x1\nran again behind the hog: no\n\
                           afterwards: fifo 10 on 0x2\nwaited for the hog: no\n";
@@ -113,7 +113,10 @@ fn two_commands_do_not_fight() {
     for line in ["borrower plain", "borrower busy", "borrower again"] {
         assert_eq!(output(line), HELPED, "{line}");
     }
+    // Half of these holders are ordinary, and sleep in their sections.
+    let raised = RcuAndTimers::at(60);
     assert_eq!(output("borrower pairs"), "waited for the hog: no\n");
+    drop(raised);
     first.stop();
     // On PREEMPT_RT the second takes over the kernel's threads within a tenth of a second.
     eventually("the second can hear", || {

@@ -6,8 +6,7 @@ use std::process::Command;
 
 use crate::attached::{Attached, Cgroup, HELPED, UNHELPED, output};
 use crate::harness::{
-    Machine, Running, built, named_pipe, program, scratch, scx_rtlock,
-    set_priority_of_rcu_and_timers, shell, succeed,
+    Machine, RcuAndTimers, Running, built, named_pipe, program, scratch, scx_rtlock, shell, succeed,
 };
 
 /// A shell whose child waits for a line from a pipe, and only then starts `borrower`.
@@ -114,7 +113,7 @@ fn a_program_in_a_pid_namespace() {
     };
     assert_eq!(run("borrower", "plain"), HELPED);
     // The chain's holders are ordinary, and on PREEMPT_RT their sleeps must end in spite of the hog.
-    set_priority_of_rcu_and_timers(60);
+    let _raised = RcuAndTimers::at(60);
     for arguments in [
         "shared process 10 0",
         "plain chain 0 0 4",
@@ -126,7 +125,6 @@ fn a_program_in_a_pid_namespace() {
             "{arguments}"
         );
     }
-    set_priority_of_rcu_and_timers(1);
     attached.stop();
 }
 

@@ -51,7 +51,9 @@ pub(super) fn finish_unlock(address: u64) -> i32 {
     extern "C-unwind" fn hand_off(address: u64) -> i32 {
         if let Some(me) = Thread::settled() {
             queue::hand_off(me, address, false);
-            unreported::Queue::of(me, address).map(unreported::Queue::serve);
+            if let Some(queue) = unreported::Queue::of(me, address) {
+                queue.serve();
+            }
         }
         std::hint::black_box(0)
     }
