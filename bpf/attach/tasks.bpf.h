@@ -129,7 +129,10 @@ static __always_inline u32 level_of(u64 task)
 /* A task can be preempted on its way to sleep, and from Linux 6.12 a sleeper may stay queued. */
 static __always_inline bool is_queued(u64 task)
 {
-	return NUMBER(task, on_rq) &&
+	struct task_struct *cast = can_cast ? bpf_core_cast((void *)task, struct task_struct) : NULL;
+
+	/* Kernels differ in the type of `on_rq`. */
+	return (can_cast ? BPF_CORE_READ_BITFIELD(cast, on_rq) : READ(task, on_rq)) &&
 	       !(bpf_core_field_exists(struct sched_entity, sched_delayed) && NUMBER(task, se.sched_delayed));
 }
 

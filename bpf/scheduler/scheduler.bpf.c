@@ -97,6 +97,13 @@ static __always_inline void choose(s32 cpu, struct task_struct *current, u32 id)
 		return;
 	if (id && (is_daemon(id) ? is_urgent(id) : needs_link(thread_at(id)) || c->serving_rt))
 		current = NULL;
+	/* It keeps this CPU only for as long as a request worker uses it. */
+	if (thread_at(due)->awaits_worker && !(current && is_daemon(id))) {
+		if (scx_bpf_dsq_move_to_local(WORKER_DSQ, 0))
+			return;
+		change_thread(due, CHANGE_CALL_OVERDUE);
+		send_kicks(NO_CPU);
+	}
 	if (!dispatch_below_real_time(cpu, current, id)) {
 		clear_arrears(c);
 		c->dispatched = false;

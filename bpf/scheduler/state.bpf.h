@@ -57,6 +57,7 @@ struct thread {
 	s32 link;		/* the CPU that is to run it */
 	u8 ready;
 	bool is_calling;	/* it sleeps in a call to the daemon, and stays `ready` meanwhile */
+	bool awaits_worker;	/* it does so for a kernel lock that a request worker holds */
 	bool queued;		/* its claims are in their clusters' queues */
 
 	/* Its edges in the wait-for graph, also under that lock. */

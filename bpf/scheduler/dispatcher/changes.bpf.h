@@ -81,14 +81,14 @@ static __noinline void alter_thread(const struct change *change)
 		if (!t->ready)
 			own->arrival = ++arrivals;
 		t->ready = true;
-		t->is_calling = false;
+		t->is_calling = t->awaits_worker = false;
 		break;
 	case CHANGE_CALL:
 		t->is_calling = true;
 		break;
 	case CHANGE_CALL_OVERDUE:
 		if (t->is_calling)
-			t->ready = false;
+			t->ready = t->awaits_worker = false;
 		break;
 	case CHANGE_YIELD:
 		own->arrival = ++arrivals;

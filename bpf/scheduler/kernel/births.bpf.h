@@ -25,11 +25,10 @@ struct birth {
 };
 
 #define read_slot(to, size, slot_address, field) \
-	read(to, size, (void *)(slot_address) + offsetof(struct rtlock_slot, field))
+	bpf_probe_read_user(to, size, (void *)(slot_address) + offsetof(struct rtlock_slot, field))
 
 /* Returns 1 if the current task, which is `creator`, asks that for `child`; 0 if not; or an error. */
-static __always_inline int read_birth(const struct thread *creator, struct task_struct *child, struct birth *birth,
-				      long (*const read)(void *, u32, const void *))
+static __always_inline int read_birth(const struct thread *creator, struct task_struct *child, struct birth *birth)
 {
 	u64 slot;
 
@@ -89,7 +88,7 @@ static __always_inline int admit_birth(struct task_struct *child)
 {
 	u32 id = thread_of(bpf_get_current_task_btf());
 	struct birth birth = {};
-	int asked = read_birth(thread_at(id), child, &birth, bpf_copy_from_user);
+	int asked = read_birth(thread_at(id), child, &birth);
 
 	if (asked <= 0)
 		return 0;
@@ -102,7 +101,7 @@ static __always_inline void note_birth(u32 creator_id, struct task_struct *child
 	struct thread *creator = thread_at(creator_id), *t;
 	struct change change = { .kind = CHANGE_DESCRIBE, .flags = creator->flags };
 	struct birth birth = {};
-	int asked = read_birth(creator, child, &birth, bpf_probe_read_user);
+	int asked = read_birth(creator, child, &birth);
 	struct rtlock_job *job;
 
 	if (!asked)

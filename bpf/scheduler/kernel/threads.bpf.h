@@ -275,7 +275,9 @@ static __always_inline void thread_sleeps(struct task_struct *p, struct rtlock_t
 	/* The holder borrows first, so that it is in the queue when this CPU falls free. */
 	if (inspect_if_current(p, id))
 		note_sleep(p, task, id);
-	if (voluntary && (t->seen.section & RTLOCK_SECTION_CALLING) && !t->lock && !t->budget && is_real_time(t)) {
+	/* A request worker cannot borrow, but it runs on a CPU whose link sleeps. */
+	if ((t->awaits_worker || (voluntary && (t->seen.section & RTLOCK_SECTION_CALLING) && !t->lock)) &&
+	    !t->budget && is_real_time(t)) {
 		t->called_at = scx_bpf_now();
 		note_asleep(id, CHANGE_CALL, false);
 		return;

@@ -84,6 +84,18 @@ __noinline u32 bind_holder(u32 tid, bool is_verified, u32 shared)
 	return as_thread(binding || !pid ? binding : bind_task(pid, RTLOCK_USER_THREADS));
 }
 
+__noinline int is_request_worker(s32 pid)
+{
+	struct task_struct *p = bpf_task_from_pid(pid);
+	u32 binding;
+
+	if (!p)
+		return false;
+	binding = binding_of(p);
+	bpf_task_release(p);
+	return binding >= RTLOCK_BINDING_WORKER;
+}
+
 static __always_inline enum rtlock_loan_kind loan_kind(const struct wait *wait, const struct edge *edge)
 {
 	if (wait->kind == WAIT_WORK)
@@ -211,6 +223,7 @@ static __noinline u32 follow_wait(struct task_struct *p, u32 id, enum edge_kind 
 		notify(id, RTLOCK_NOTICE_WAIT);
 	if (kind == EDGE_SLEEP && !wait->address) {
 		__sync_fetch_and_add(&counts.lends_in_kernel, holder != 0);
+		t->awaits_worker = !holder && is_request_worker(wait->holders[0]);
 	} else if (kind == EDGE_SLEEP && !(wait->flags & RTLOCK_WAIT_AGAIN)) {
 		__sync_fetch_and_add(&counts.contended, 1);
 		__sync_fetch_and_add(&counts.lends, holder && !edge->loans_only);
