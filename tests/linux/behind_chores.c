@@ -1,5 +1,5 @@
 /*
- * A low thread has the daemon read our many mappings, and hogs then take both CPUs. Must an urgent
+ * Under a system file, a low thread has the daemon read our many mappings, and hogs then take both CPUs. Must an urgent
  * thread that maps memory wait for them? Some kernels hold mmap_lock for such a read.
  */
 #include "rt.h"
@@ -7,10 +7,10 @@
 static long origin;
 static atomic_bool is_served, hog_gave_up;
 
-static void *share_mutex(void *unused)
+static void *make_mutex(void *unused)
 {
 	sleep_until(origin - 3 * MS);
-	new_mutex("shared");
+	new_mutex("plain");
 	return unused;
 }
 
@@ -33,7 +33,7 @@ int main(void)
 
 		is_served = false;
 		origin = now() + 100 * MS;
-		threads[0] = start(10, 0, share_mutex, 0);
+		threads[0] = start(10, 0, make_mutex, 0);
 		threads[1] = start(50, 0, hog, 0);
 		threads[2] = start(50, 1, hog, 0);
 		sleep_until(origin + 1 * MS);

@@ -192,5 +192,5 @@ cases! {
     time_outs_have_no_slack: "timeouts",
     reading_symbols_delays_nobody: "RTLOCK_CONFIG=tests/linux/pool.toml chores 10 plain 3000",
     an_ordinary_threads_call_delays_nobody: "chores 0 shared 3000",
-    a_preempted_chore_delays_nobody: "behind_chores",
+    a_preempted_chore_delays_nobody: "RTLOCK_CONFIG=tests/linux/pool.toml behind_chores",
 }
