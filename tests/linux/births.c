@@ -2,6 +2,7 @@
  * A real-time thread creates others. Usage: births CASE
  *
  *   policies  what a new thread has, and when it first runs
+ *   changes   it is given something else at once, by itself or by its creator
  *   refusals  what it cannot have
  *   programs  what a process has that it starts, or becomes, at once
  *   many      more threads than there are slots and numbers, one by one and in crowds
@@ -66,6 +67,42 @@ static void policies(void)
 	threads[3] = start(60, 0, note_turn, 'a');
 	note_turn((void *)'b');
 	join_all(threads, 4);
+	printf("order: %s\n", order);
+}
+
+static void *change_self(void *priority)
+{
+	become((long)priority, priority ? 1 : 0);
+	describe("changed by itself");
+	return note_turn((void *)'s');
+}
+
+static void *describe_in_turn(void *letter)
+{
+	describe("changed by its creator");
+	return note_turn(letter);
+}
+
+static void changes(void)
+{
+	cpu_set_t other = cpus_of(1);
+	pthread_t threads[3];
+
+	pthread_join(start(60, 0, change_self, 60), NULL);
+	threads[0] = start(40, 0, describe_in_turn, 'm');
+	CHECK(!pthread_setaffinity_np(threads[0], sizeof other, &other));
+	pthread_join(threads[0], NULL);
+
+	threads[0] = start(10, 0, note_turn, 'l');
+	pthread_join(start(60, 0, change_self, 0), NULL);
+	pthread_join(threads[0], NULL);
+
+	threads[0] = start(40, 0, describe_in_turn, 'o');
+	threads[1] = start(30, 0, note_turn, 'n');
+	threads[2] = start(20, 0, note_turn, 'r');
+	CHECK(!pthread_setschedparam(threads[0], SCHED_OTHER, &(struct sched_param){}));
+	CHECK(!pthread_setschedprio(threads[2], 35));
+	join_all(threads, 3);
 	printf("order: %s\n", order);
 }
 
@@ -179,6 +216,8 @@ int main(int argc, char **argv)
 	become(50, 0);
 	if (!strcmp(argv[1], "policies")) {
 		policies();
+	} else if (!strcmp(argv[1], "changes")) {
+		changes();
 	} else if (!strcmp(argv[1], "refusals")) {
 		refusals();
 	} else if (!strcmp(argv[1], "programs")) {

@@ -173,6 +173,7 @@ cases! {
     equals_after_a_change_of_priority_by_the_daemon: "RTLOCK_PROTOCOL=omip equals moved",
     smoke_new_threads: "births policies",
     new_threads_under_another_protocol: "RTLOCK_PROTOCOL=omip births policies",
+    new_threads_that_are_changed_at_once: "births changes",
     new_threads_that_are_refused: "births refusals",
     programs_of_new_threads: "births programs",
     thousands_of_new_threads: "births many",

@@ -125,7 +125,9 @@ pub fn get(tid: i32) -> Result<Policy, i32> {
 
 /// An errno, or `None` where the daemon has no part in it or does not answer.
 fn ask(me: Thread, slot: &Slot, kind: rtlock_call_kind, policy: &Policy) -> Option<i32> {
-    let concerns_daemon = is_served() && (policy.is_real_time() || slot.bound.load(Relaxed) != 0);
+    // A thread that was born real-time is managed before the daemon has met it.
+    let is_schedulers = slot.bound.load(Relaxed) != 0 || slot.managed.load(Relaxed) != 0;
+    let concerns_daemon = is_served() && (policy.is_real_time() || is_schedulers);
     let call = me.call_about(kind, slots::index_of(me.region, slot));
     call.policy.set(policy);
     let answer = concerns_daemon.then(|| me.call(call))?;
