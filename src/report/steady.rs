@@ -64,6 +64,13 @@ pub struct Regime {
 }
 
 impl Thread {
+    /// Whether its only gap between jobs is from the program's start-up or shutdown, and so no period.
+    fn is_stray(&self, steady: Span) -> bool {
+        let is_few = !self.declared && self.releases.len() < FEWEST_RELEASES;
+        let last = self.releases.last_chunk();
+        is_few && last.is_some_and(|&[from, to]| to < steady.from || from > steady.to)
+    }
+
     /// Its regular jobs among those in `window`, if it has enough to tell.
     fn regular(&self, window: Span) -> Option<(Span, Option<Duration>)> {
         let releases = &self.releases[self.releases.partition_point(|&at| at < window.from)..];
@@ -154,7 +161,9 @@ impl Releases {
     /// other by what it does in the `steady` part.
     pub fn regimes(&self, window: Span, steady: Span) -> HashMap<ThreadId, Regime> {
         let regime = |thread: &Thread| {
-            let regular = thread.regular(window).filter(|_| thread.is_real_time);
+            let regular = thread
+                .regular(window)
+                .filter(|_| thread.is_real_time && !thread.is_stray(steady));
             let (span, period) = match regular {
                 Some((span, period @ Some(_))) => (span, period),
                 Some((span, None)) => (span.within(steady).unwrap_or(span), None),

@@ -80,6 +80,8 @@ static void *change_self(void *priority)
 static void *describe_in_turn(void *letter)
 {
 	describe("changed by its creator");
+	/* An ordinary thread may begin while its creator calls the daemon. */
+	compute(5 * MS);
 	return note_turn(letter);
 }
 

@@ -158,6 +158,29 @@ fn start_up_and_shutdown_are_left_out_and_from_and_to_choose_a_part() {
 }
 
 #[test]
+fn two_wake_ups_at_start_up_or_shutdown_make_no_period() {
+    let wakes = |name: &str, at: u32| {
+        format!(
+            "{at}.1 run {name} 1; {at}.2 sleep {name}; {at}.3 run {name} 1; {at}.4 sleep {name}"
+        )
+    };
+    let jobs = (1..12).map(|it| format!("{it}00 run waiter 0; {it}01 sleep waiter"));
+    let steps = [wakes("hog", 0)]
+        .into_iter()
+        .chain(jobs)
+        .chain([wakes("holder", 1200)]);
+    let trace = Script::new()
+        .rounds(1, 0, &steps.collect::<Vec<_>>().join(";"))
+        .save();
+    let said = trace.judge("--system system", 0);
+    let system = System::read(trace.path("system"), Purpose::Analyze).unwrap();
+    assert_eq!(system.tasks.len(), 1, "{said}");
+    for name in ["hog", "holder"] {
+        assert!(said.contains(&format!("\"{name}\" is left out")), "{said}");
+    }
+}
+
+#[test]
 fn an_ordinary_thread_is_not_held_to_the_gaps_between_its_sections() {
     let burst = (0..3).map(|it| format!("50.{it}0 run logger 0; 50.{it}0 lock logger mutex; 50.{it}9 unlock logger mutex; 50.{it}9 sleep logger"));
     let steps = format!(
