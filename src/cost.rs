@@ -23,9 +23,10 @@ impl CostClass {
     pub fn of(protocol: Protocol) -> Option<Self> {
         use Protocol::*;
         let needs = rtlock_engine::needs(protocol).filter(|it| it.on_kernel)?;
+        let waits_unheard = needs.spins || !needs.asks_at_sleep;
         Some(match (protocol, needs.entry) {
             (MigratoryPi | LockTas | LockTicket | LockMcs, _) => Self::Client,
-            (_, Entry::Free) if needs.plain_queue.is_some() => Self::Deferred,
+            (_, Entry::Free) if needs.plain_queue.is_some() && waits_unheard => Self::Deferred,
             (_, Entry::Brokered) if needs.spares_lone_thread => Self::Gated,
             (_, Entry::Free) => Self::Contended,
             (_, Entry::Gated) => Self::Gated,
@@ -47,9 +48,8 @@ impl CostClass {
     fn factor(self) -> u64 {
         match self {
             Self::Client => 1,
-            Self::Deferred | Self::Contended => 5,
-            Self::Gated => 5,
-            Self::Brokered => 6,
+            Self::Deferred => 4,
+            Self::Contended | Self::Gated | Self::Brokered => 6,
         }
     }
 }

@@ -120,9 +120,14 @@ __noinline u32 visible_number(u64 pid_address)
 	struct pid *pid = (void *)pid_address;
 	u32 deepest = BPF_CORE_READ(pid, level);
 
-	for (u32 level = 0; level <= MAX_PID_NS_LEVEL && level <= deepest; level++) {
-		u32 namespace, number = number_at(pid, level, &namespace);
+	for (u32 level = 0; level <= MAX_PID_NS_LEVEL; level++) {
+		u32 namespace, number;
 
+		/* Linux 6.1's verifier finds no end to the loop if the compiler merges its two bounds. */
+		barrier_var(deepest);
+		if (level > deepest)
+			break;
+		number = number_at(pid, level, &namespace);
 		if (namespace == viewer_namespace)
 			return number;
 	}
