@@ -10,7 +10,7 @@ use rtlock_model::{Duration, Purpose, System};
 use serde_json::{Value, json};
 
 use crate::harness::{
-    Machine, Running, eventually, json, program, scratch, scx_rtlock, shell, succeed,
+    Machine, RcuAndTimers, Running, eventually, json, program, scratch, scx_rtlock, shell, succeed,
 };
 use crate::tracing::{pick, report, traced};
 
@@ -290,6 +290,8 @@ fn preemptions_by_us(trace: &Path) -> usize {
 #[test]
 fn the_recorder_stays_off_a_cpu_that_a_real_time_thread_keeps_busy() {
     let _machine = Machine::bare();
+    // The timer of `timeout` may be on the busy CPU.
+    let _raised = RcuAndTimers::at(60);
     let trace = scratch("busy.trace");
     for cpu in ["0", "1"] {
         let busy = [
