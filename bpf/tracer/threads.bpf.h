@@ -141,7 +141,7 @@ static __always_inline u32 visible_pid(struct task_struct *task)
 
 static __noinline void send_description(struct task_struct *task, struct tracked *tracked, u64 now)
 {
-	struct pid *pid = task->thread_pid;
+	struct pid *pid = BPF_CORE_READ(task, thread_pid);
 	u32 bytes = mask_bytes, process = task->tgid;
 	struct rtlock_sched_thread *thread;
 
@@ -156,7 +156,7 @@ static __noinline void send_description(struct task_struct *task, struct tracked
 	thread->head.kind = RTLOCK_SCHED_THREAD;
 	thread->head.thread = task->pid;
 	thread->own_tid = number_at(pid, BPF_CORE_READ(pid, level), &thread->own_namespace);
-	thread->tid = visible_number((u64)BPF_CORE_READ(task, thread_pid));
+	thread->tid = visible_number((u64)pid);
 	thread->pid = visible_pid(task);
 	thread->parent = visible_pid(BPF_CORE_READ(task, real_parent));
 	thread->policy = task->policy;
