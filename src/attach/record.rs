@@ -205,18 +205,21 @@ pub fn outstanding(records: &impl MapCore) -> Vec<(u32, Record)> {
 
 /// Returns when the lending thread, our parent, has ended. Its pipe to us closes only with the last
 /// thread of its process, which a borrower may keep from running.
-fn await_lenders_end() -> nix::Result<()> {
+fn await_lenders_end(readiness: OwnedFd) -> nix::Result<()> {
     let death = SignalFd::new(&SigSet::from(Signal::SIGUSR2))?;
     prctl::set_pdeathsig(Signal::SIGUSR2)?;
+    drop(readiness);
     let pipe = io::stdin();
     let mut ends = [death.as_fd(), pipe.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
     poll(&mut ends, PollTimeout::NONE).map(drop)
 }
 
 /// The guardian's work, with all signals blocked: once the lending thread has ended, takes back
-/// every loan in the map that it has inherited as `descriptor`.
-pub fn guard_loans(descriptor: RawFd) {
-    if await_lenders_end().is_err() {
+/// every loan in the map that is the first of the inherited `descriptors`.
+pub fn guard_loans(descriptors: [RawFd; 2]) {
+    // SAFETY: our parent opened these descriptors for us alone, and names them once.
+    let [descriptor, readiness] = descriptors.map(|it| unsafe { OwnedFd::from_raw_fd(it) });
+    if await_lenders_end(readiness).is_err() {
         // SAFETY: the call is given one entry, which lives until it returns at the pipe's end.
         unsafe {
             libc::poll(
@@ -230,8 +233,6 @@ pub fn guard_loans(descriptor: RawFd) {
             )
         };
     }
-    // SAFETY: our parent opened this descriptor for us alone, and names it once.
-    let descriptor = unsafe { OwnedFd::from_raw_fd(descriptor) };
     let records = libbpf_rs::MapInfo::new(descriptor.as_fd());
     let records = match records.and_then(|it| MapHandle::from_map_id(it.info.id)) {
         Ok(records) => records,

@@ -44,8 +44,8 @@ enum Line {
     /// A thread is owed this class and flag, priority, deadline parameters and flags, and CPUs.
     Owed(i32, (i32, u32, [u64; 4], CpuMask)),
     Settled(i32),
-    /// The descriptor of the map in which `attach` records its loans.
-    Loans(i32),
+    /// The descriptor of the map in which `attach` records its loans, and one to close once they are guarded.
+    Loans([i32; 2]),
 }
 
 /// The daemon's end.
@@ -89,8 +89,9 @@ impl Guardian {
     }
 
     /// Has the guardian take back the loans in a map whose descriptor it has inherited.
-    pub fn share_loans(&mut self, descriptor: i32) {
-        self.tell(&Line::Loans(descriptor));
+    /// It closes `readiness`, which it has inherited too, once it is sure to do that in time.
+    pub fn share_loans(&mut self, map: i32, readiness: i32) {
+        self.tell(&Line::Loans([map, readiness]));
     }
 
     fn tell(&mut self, line: &Line) {
@@ -171,8 +172,8 @@ fn open_link(id: u32) -> Option<OwnedFd> {
     }
 }
 
-/// The guardian process. `guard_loans` gets the descriptor of `attach`'s map.
-pub fn stand_guard(guard_loans: fn(i32)) -> Result<()> {
+/// The guardian process. `guard_loans` gets the descriptors of [`Guardian::share_loans`].
+pub fn stand_guard(guard_loans: fn([i32; 2])) -> Result<()> {
     SigSet::all().thread_block()?;
     let detacher = Detacher::start()?;
     let _ = lock_memory();
@@ -183,7 +184,7 @@ pub fn stand_guard(guard_loans: fn(i32)) -> Result<()> {
         match line {
             Line::Link(id) => link = open_link(id),
             Line::Tables(id, at) => tables = MapHandle::from_map_id(id).ok().map(|it| (it, at)),
-            Line::Loans(descriptor) => guard_loans(descriptor),
+            Line::Loans(descriptors) => guard_loans(descriptors),
             Line::Settled(tid) => drop(saved.remove(&tid)),
             Line::Owed(tid, (number, priority, [runtime, deadline, period, flags], cpus)) => {
                 let policy = Policy {
