@@ -9,7 +9,7 @@ use crate::harness::*;
 
 /// Who ran in whose place.
 #[derive(Debug, PartialEq)]
-struct Signature {
+pub struct Signature {
     waiter_waits_for_hog: bool,
     urgent_waits_for_section: bool,
     holder_migrates: bool,
@@ -25,10 +25,10 @@ const fn signature(waiter: bool, urgent: bool, migrates: bool) -> Signature {
 
 const INVERTED: Signature = signature(true, false, false);
 const BOOSTED: Signature = signature(false, true, false);
-const LENT: Signature = signature(false, false, true);
+pub const LENT: Signature = signature(false, false, true);
 
 #[track_caller]
-fn expect(expected: &Signature, command: &mut Command) {
+pub fn expect(expected: &Signature, command: &mut Command) {
     let result = json(command);
     let [waiter, urgent] = ["waiter_ms", "urgent_ms"].map(|key| result[key].as_f64().unwrap());
     let is_clear = !(40.0..400.0).contains(&waiter) && !(5.0..20.0).contains(&urgent);
@@ -86,7 +86,7 @@ fn each_protocol_has_its_signature() {
     for (protocols, expected) in [
         ("raw pip", INVERTED),
         (boosting, BOOSTED),
-        ("omip mbwi mrsp", LENT),
+        ("omip mbwi", LENT),
     ] {
         for protocol in protocols.split(' ') {
             expect(

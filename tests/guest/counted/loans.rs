@@ -56,3 +56,14 @@ fn guessing_can_be_turned_off() {
         .args(["rust:mutex", "10", "0"]);
     assert_eq!(succeed(&mut run), "waited for the hog: yes\n");
 }
+
+/// The daemon decides before the urgent thread runs, which takes an emulator milliseconds of the host's clock.
+#[test]
+fn mrsp_has_the_signature_of_lending() {
+    let _machine = Machine::scheduled();
+    let mut run = crate::harness::scx_rtlock(["run", "--protocol", "mrsp", "--"]);
+    crate::inversion::expect(
+        &crate::inversion::LENT,
+        run.arg(crate::harness::program("inversion")),
+    );
+}
