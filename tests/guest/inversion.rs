@@ -80,14 +80,10 @@ fn the_wait_does_not_grow_with_the_hog() {
 }
 
 #[test]
-fn each_protocol_has_its_signature() {
+fn each_protocol_that_lends_no_cpu_has_its_signature() {
     let _machine = Machine::scheduled();
     let boosting = "msrp fmlp-short mpcp fmlp-long fmlp-plus fmlp-plus-generalized omlp-partitioned omlp-clustered";
-    for (protocols, expected) in [
-        ("raw pip", INVERTED),
-        (boosting, BOOSTED),
-        ("omip mbwi", LENT),
-    ] {
+    for (protocols, expected) in [("raw pip", INVERTED), (boosting, BOOSTED)] {
         for protocol in protocols.split(' ') {
             expect(
                 &expected,

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use rtlock_model::trace::{Cause, Event, Reader, Record};
 
 use crate::harness::{Machine, program, scratch, scx_rtlock, succeed, violations};
+use crate::inversion::{LENT, expect};
 
 const HELPED: &str = "waited for the hog: no\n";
 
@@ -57,13 +58,12 @@ fn guessing_can_be_turned_off() {
     assert_eq!(succeed(&mut run), "waited for the hog: yes\n");
 }
 
-/// The daemon decides before the urgent thread runs, which takes an emulator milliseconds of the host's clock.
+/// Each of the daemon's decisions takes an emulator milliseconds of the host's clock, so this is counted.
 #[test]
-fn mrsp_has_the_signature_of_lending() {
+fn each_protocol_that_lends_a_cpu_has_its_signature() {
     let _machine = Machine::scheduled();
-    let mut run = crate::harness::scx_rtlock(["run", "--protocol", "mrsp", "--"]);
-    crate::inversion::expect(
-        &crate::inversion::LENT,
-        run.arg(crate::harness::program("inversion")),
-    );
+    for protocol in ["omip", "mbwi", "mrsp"] {
+        let mut run = scx_rtlock(["run", "--protocol", protocol, "--"]);
+        expect(&LENT, run.arg(program("inversion")));
+    }
 }
