@@ -2,10 +2,7 @@
  * Under a system file, a low thread has the daemon read our many mappings, and hogs then take both CPUs. Must an urgent
  * thread that maps memory wait for them? Some kernels hold mmap_lock for such a read.
  */
-#include "rt.h"
-
-static long origin;
-static atomic_bool is_served, hog_gave_up;
+#include "hog.h"
 
 static void *make_mutex(void *unused)
 {
@@ -14,20 +11,12 @@ static void *make_mutex(void *unused)
 	return unused;
 }
 
-static void *hog(void *unused)
-{
-	sleep_until(origin);
-	while (!is_served && !hog_gave_up)
-		if (now() > origin + 60 * MS)
-			hog_gave_up = true;
-	return unused;
-}
-
 int main(void)
 {
 	for (int i = 0; i < 10000; i++)
 		mmap(NULL, 4096, i % 2 ? PROT_READ : PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	become(90, 0);
+	hog_length = 60 * MS;
 	for (int round = 0; round < 4; round++) {
 		pthread_t threads[3];
 
