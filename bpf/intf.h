@@ -271,6 +271,9 @@ struct rtlock_call {
 
 /* ---- The daemon and the scheduler ---- */
 
+/* For the elements of a table that different CPUs write. */
+#define RTLOCK_OWN_CACHE_LINES __attribute__((aligned(64)))
+
 #define RTLOCK_THREADS 4096	/* that the scheduler knows at once; number 0 is "none" */
 #define RTLOCK_USER_THREADS (RTLOCK_THREADS - 512)	/* the other numbers are for root's threads */
 #define RTLOCK_PROCESSES 32768
@@ -383,8 +386,7 @@ struct rtlock_claim {
 	u32 next;
 	u32 previous;
 	u32 lock;		/* of a loan: the lock that it came through */
-	u32 reserved;
-};
+} RTLOCK_OWN_CACHE_LINES;
 
 /* The same lock for all who wait for it. Any other space is a process's, and has its addresses. */
 #define RTLOCK_SPACE_KERNEL 0	/* the kernel's addresses */
@@ -439,6 +441,7 @@ struct rtlock_counts {
 	u64 repaired_strays;
 	u64 repaired_stalls;
 	u64 repaired_dispatches;
+	u64 common_changes;
 };
 
 struct rtlock_cluster {
@@ -447,7 +450,7 @@ struct rtlock_cluster {
 	shared_u32 watched;	/* report every release and completion */
 	u32 first;		/* the scheduler's queue of claims, best first */
 	u32 last;
-};
+} RTLOCK_OWN_CACHE_LINES;
 
 struct rtlock_cpu_clusters {
 	shared_u32 count;
@@ -495,7 +498,7 @@ struct rtlock_job {
 	 */
 	shared_u32 notices;
 	shared_u32 late_notices;	/* the same, for what can wait: see rtlock_tables.late */
-};
+} RTLOCK_OWN_CACHE_LINES;
 
 struct rtlock_event {
 	u64 time;
@@ -619,7 +622,7 @@ _Static_assert(sizeof(struct rtlock_slot) == 512, "shared layout");
 _Static_assert(sizeof(struct rtlock_wait) == 56, "shared layout");
 _Static_assert(sizeof(struct rtlock_record) == 64, "shared layout");
 _Static_assert(sizeof(struct rtlock_header) == 64, "shared layout");
-_Static_assert(sizeof(struct rtlock_claim) == 48, "shared layout");
+_Static_assert(sizeof(struct rtlock_claim) == 64, "shared layout");
 _Static_assert(__builtin_offsetof(struct rtlock_slot, status) == 0, "BPF reads a slot's head");
 
 #endif

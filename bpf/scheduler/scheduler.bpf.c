@@ -127,7 +127,11 @@ void BPF_STRUCT_OPS(rtlock_dispatch, s32 cpu, struct task_struct *prev)
 	if (id && !is_daemon(id) && current)
 		inspect_if_current(current, id);
 	poll_timers();
-	update_loans();
+	/* Other CPUs' loans are their own business. */
+	if (c->loans_due) {
+		c->loans_due = false;
+		update_loans();
+	}
 	send_kicks(cpu);
 	if (READ_ONCE(has_strays))
 		return_strays(cpu);

@@ -39,8 +39,11 @@ struct rtlock_tables tables;
 /* In a map of their own, which the daemon can read without copying the rest. */
 struct rtlock_counts counts SEC(".data.counts");
 
+/* For what every CPU reads as it dispatches, and no wake-up or sleep writes. */
+#define __read_mostly SEC(".data.read_mostly")
+
 /* Loops, and what they look for, start from this or add it, so that the verifier does not follow each iteration. */
-u32 zero;
+u32 zero __read_mostly;
 
 struct entitlement {
 	u64 section;		/* rtlock_status.section and news when the daemon decided */
@@ -51,16 +54,17 @@ struct entitlement {
 };
 
 struct thread {
-	/* Under the dispatcher's lock. */
+	/* Under the lock of its home's partition, or the common one: see partitions.bpf.h. */
 	struct entitlement entitlement;
 	u32 flags;
+	u32 home;		/* its cluster if it is real-time, or else 0 */
 	s32 link;		/* the CPU that is to run it */
 	u8 ready;
 	bool is_calling;	/* it sleeps in a call to the daemon, and stays `ready` meanwhile */
 	bool awaits_worker;	/* it does so for a kernel lock that a request worker holds */
 	bool queued;		/* its claims are in their clusters' queues */
 
-	/* Its edges in the wait-for graph, also under that lock. */
+	/* Its edges in the wait-for graph, under the common lock. */
 	bool loans_only;	/* RTLOCK_EDGE_LOANS_ONLY */
 	bool is_unreported;	/* RTLOCK_WAIT_UNREPORTED */
 	bool loans_stale;
@@ -109,10 +113,12 @@ struct thread {
 
 	u64 spent;
 	u64 replenish_at;
-};
+} RTLOCK_OWN_CACHE_LINES;
 
 struct cpu_state {
-	/* Under the dispatcher's lock. */
+	u32 partition;		/* under the common lock; 0 while that covers this CPU */
+
+	/* Under the lock of that partition. */
 	u64 rank;		/* of the link */
 	u32 linked;
 	u32 cluster;		/* of the claim behind the link */
@@ -129,6 +135,7 @@ struct cpu_state {
 	bool is_repaying;	/* its arrears have come due */
 	bool serving_rt;
 	bool forced_may_work;
+	bool loans_due;		/* it has changed the graph, and is yet to update the loans */
 	u32 current;		/* the bound thread that runs here */
 	u64 away_since;
 	u32 outsider;		/* who has it while it is away */
@@ -147,12 +154,10 @@ struct cpu_state {
 	u64 arrears;		/* all that it owes ordinary tasks */
 	u64 instalment;		/* what it is to pay of that next */
 	u64 pending_kicks[RTLOCK_CPU_WORDS];	/* the CPUs that it has yet to kick */
-} __attribute__((aligned(64)));
+} RTLOCK_OWN_CACHE_LINES;
 
 struct thread threads[RTLOCK_THREADS];
 static struct cpu_state cpus[RTLOCK_MAX_CPUS];
-
-private(DISPATCHER) struct bpf_spin_lock dispatcher_lock;
 
 /* The barrier stops the compiler from dropping a mask that it thinks needless. */
 #define ELEMENT(array, index) ({				\

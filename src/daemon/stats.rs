@@ -70,6 +70,7 @@ figures! {
     repaired_stalls: "Times that the scheduler gave up waiting for the daemon",
     repaired_dispatches: "Times that a CPU gave up asking for a dispatch",
     repaired_decisions: "Times that the daemon gave up on a slot or a decision that kept changing",
+    common_changes: "Wake-ups, sleeps and other changes of real-time threads under the lock that all CPUs share",
 }
 
 /// What BPF counts by itself. It is read on demand, so that counting wakes nobody.
@@ -96,7 +97,7 @@ impl SchedulerCounts {
                 total.$name += count(offset_of!(rtlock_counts, $name)).unwrap_or(0);
             )*};
         }
-        add!(contended, handoffs, lends, fallbacks);
+        add!(contended, handoffs, lends, fallbacks, common_changes);
         add!(
             lends_in_kernel,
             lends_by_guess,

@@ -24,16 +24,19 @@ const SEEDS: u64 = 100;
 /// Who runs on each CPU.
 type Links = [Option<ThreadId>; CPUS];
 
-static NATIVE: LazyLock<PathBuf> = LazyLock::new(|| {
-    let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join("native_dispatcher");
+static NATIVE: LazyLock<PathBuf> = LazyLock::new(|| compile("native"));
+
+fn compile(name: &str) -> PathBuf {
+    let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}_dispatcher"));
     let compiled = Command::new("cc")
         .current_dir(env!("CARGO_MANIFEST_DIR"))
-        .args("-O1 -Wall -Werror -Ibpf -Itests/dispatcher tests/dispatcher/native.c -o".split(' '))
+        .args("-O1 -fno-strict-aliasing -Wall -Werror -Ibpf -Itests/dispatcher -o".split(' '))
         .arg(&program)
+        .arg(format!("tests/dispatcher/{name}.c"))
         .status();
     assert!(compiled.unwrap().success());
     program
-});
+}
 
 #[derive(Clone)]
 struct Thread {
@@ -220,4 +223,15 @@ fn both_dispatchers_agree_on_entitlements_in_disjoint_clusters() {
 #[test]
 fn both_dispatchers_agree_on_entitlements_in_overlapping_clusters() {
     compare(&OVERLAPPING, THREADS, true);
+}
+
+#[test]
+fn cpus_that_change_threads_at_once_keep_the_rule_and_return_to_their_own_locks() {
+    let program = compile("concurrent");
+    for seed in 0..SEEDS {
+        let output = Command::new(&program).arg(seed.to_string()).output();
+        let output = output.unwrap();
+        let errors = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "seed {seed}: {errors}");
+    }
 }

@@ -4,8 +4,7 @@
  *
  * Usage: contenders KIND|rwlock GATE
  */
-#include "rt.h"
-#include <fcntl.h>
+#include "gate.h"
 
 enum { THREADS = 6, ROUNDS = 20 };
 
@@ -31,15 +30,6 @@ static void *contend(void *argument)
 	pthread_barrier_wait(&barrier);
 	pthread_barrier_wait(&barrier);
 	return NULL;
-}
-
-/* The daemon has a moment to finish whatever it was doing. */
-static void report(const char *phase, const char *gate)
-{
-	sleep_for(50 * MS);
-	puts(phase);
-	fflush(stdout);
-	close(open(gate, O_RDONLY));
 }
 
 int main(int argc, char **argv)

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
 /*
  * Every change to what a thread or a CPU competes with, and the one way to make it: take the
- * thread out of the queues, change it, and restore the dispatcher's rule, all under the lock.
+ * thread out of the queues, change it, and restore the dispatcher's rule, all under one lock.
  */
 #pragma once
 
@@ -12,7 +12,7 @@
 
 enum change_kind {
 	CHANGE_ELIGIBILITY,	/* its CPUs or budget have changed */
-	CHANGE_LOANS,		/* its loans have, or whether it needs them */
+	CHANGE_LOANS,		/* its loans have, or whether it needs them; or it is only to be placed */
 	CHANGE_WAKE,
 	CHANGE_SLEEP,
 	CHANGE_CALL,		/* it sleeps, but keeps its place */
@@ -64,7 +64,12 @@ static __always_inline void entitle(u32 id, const struct entitlement *new)
 		expire(t);
 }
 
-static __noinline void alter_thread(const struct change *change)
+/* Arrivals count away from the middle. Loans and entitlements have 0, and so precede their equals. */
+#define MIDDLE_ARRIVAL (1ULL << 62)
+#define last_among_equals(partition) (MIDDLE_ARRIVAL + ++partition_at(partition)->arrivals)
+#define first_among_equals(partition) (MIDDLE_ARRIVAL - ++partition_at(partition)->front_arrivals)
+
+static __noinline void alter_thread(const struct change *change, u32 partition)
 {
 	u32 id = change->thread;
 	struct thread *t = thread_at(id);
@@ -74,12 +79,13 @@ static __noinline void alter_thread(const struct change *change)
 	switch (change->kind) {
 	case CHANGE_DESCRIBE:
 		t->flags = change->flags;
+		WRITE_ONCE(t->home, is_real_time(t) ? change->cluster : COMMON);
 		own->cluster = change->cluster;
 		own->thread = own->payer = id;
 		break;
 	case CHANGE_WAKE:
 		if (!t->ready)
-			own->arrival = ++arrivals;
+			own->arrival = last_among_equals(partition);
 		t->ready = true;
 		t->is_calling = t->awaits_worker = false;
 		break;
@@ -91,7 +97,7 @@ static __noinline void alter_thread(const struct change *change)
 			t->ready = t->awaits_worker = false;
 		break;
 	case CHANGE_YIELD:
-		own->arrival = ++arrivals;
+		own->arrival = last_among_equals(partition);
 		break;
 	case CHANGE_SLEEP:
 		t->ready = false;
@@ -111,12 +117,10 @@ static __noinline void alter_thread(const struct change *change)
 	rank_job(id);
 	/* As in Linux, a raised thread goes last among its new equals, and a lowered one first. */
 	if ((change->kind == CHANGE_DESCRIBE || change->kind == CHANGE_PRIORITY) && own->rank != rank)
-		own->arrival = own->rank < rank ? ++arrivals : --earliest_arrival;
+		own->arrival = own->rank < rank ? last_among_equals(partition) : first_among_equals(partition);
 	own->sibling = first_extra_claim(t);
 	if (t->last_loan)
 		claim_at(t->last_loan)->sibling = t->entitlement.first_claim;
-	if (t->lock && change->kind != CHANGE_SLEEP && change->kind != CHANGE_LOANS)
-		mark_holders(t->lock, 0, 0);
 }
 
 /* An ordinary holder that runs has no use for a lent CPU until it loses its own. */
@@ -128,21 +132,50 @@ static __always_inline bool competes(const struct thread *t)
 /* Called outside the lock for a ready thread that a change has left with no CPU. */
 static __always_inline void note_queued(u32 id);
 
-/* Global, so that each program verifies the dispatcher once. Follow it with send_kicks(). */
-__noinline int apply(const struct change *change)
+/* The partition that has the change's thread or CPU, unless it is merged. */
+static __always_inline u32 partition_of(const struct change *change)
 {
-	u32 unplaced = 0, last = 0;
-	s32 cpu = this_cpu();
+	return change->thread ? READ_ONCE(thread_at(change->thread)->home) : READ_ONCE(cpu_at(change->cpu)->partition);
+}
 
-	if (!change)
-		return 0;
-	bpf_spin_lock(&dispatcher_lock);
-	changer = cpu;
+/* Whether the change's partition can make it alone. */
+static __always_inline bool is_contained(const struct change *change)
+{
+	return !change->thread || (change->kind != CHANGE_DESCRIBE && change->kind != CHANGE_ENTITLE &&
+				   is_self_contained(thread_at(change->thread)));
+}
+
+/* A partition that must merge before the common lock covers the change's thread or CPU, or COMMON. */
+static __always_inline u32 partition_needed_for(const struct change *change)
+{
+	if (!nr_separate)
+		return COMMON;
+	if (!change->thread)
+		return partition_of(change);
+	return partition_needed_by(change->thread) ?: partition_within(change->cluster);
+}
+
+/* The same for a thread that the change leaves without a CPU. In a separate partition all those are self-contained. */
+static __always_inline u32 partition_needed_to_place(u32 id, u32 partition)
+{
+	return partition + zero || !nr_separate ? COMMON : partition_needed_by(id);
+}
+
+/* Makes the change, and offers the CPU that it affects to the queues. Returns a thread that is left to be placed, or 0. */
+static __always_inline u32 begin_change(s32 changer, const struct change *change, u32 partition)
+{
+	u32 unplaced = 0;
+	s32 cpu;
+
 	if (change->thread) {
 		struct thread *t = thread_at(change->thread);
 
 		unqueue_thread(change->thread);
-		alter_thread(change);
+		alter_thread(change, partition);
+		if (t->lock && change->kind != CHANGE_SLEEP && change->kind != CHANGE_LOANS) {
+			mark_holders(t->lock, 0, 0);
+			cpu_at(changer)->loans_due = true;
+		}
 		cpu = t->link;
 		unplaced = competes(t) ? change->thread : 0;
 		if (cpu != NO_CPU) {
@@ -152,25 +185,82 @@ __noinline int apply(const struct change *change)
 				link_claim(cpu, claim_at(kept));
 				unplaced = 0;
 			} else {
-				unlink_cpu(cpu);
+				unlink_cpu(changer, cpu);
 			}
 		}
 	} else {
 		cpu = change->cpu;
 		cpu_at(cpu)->away = change->kind == CHANGE_CPU_AWAY;
-		if (cpu_at(cpu)->away) {
-			unplaced = unlink_cpu(cpu);
-			cpu = NO_CPU;
-		}
+		if (cpu_at(cpu)->away)
+			return unlink_cpu(changer, cpu);
 	}
 	/* Only a CPU that still has its link can bump a thread, and then none is unplaced. */
-	if (cpu != NO_CPU)
-		unplaced |= refill(cpu, change->kind == CHANGE_YIELD);
-	while (unplaced && can_loop)
-		unplaced = place(last = unplaced);
-	bpf_spin_unlock(&dispatcher_lock);
-	if (last && thread_at(last)->queued)
+	return cpu == NO_CPU ? unplaced : unplaced | refill(changer, cpu, change->kind == CHANGE_YIELD);
+}
+
+/* Ends a change under the common lock. */
+static __always_inline void consider_separating(const struct change *change)
+{
+	u32 home = thread_at(change->thread)->home;
+
+	if (!home)
+		return;
+	counts.common_changes++;
+	if (!is_contained(change))
+		partition_at(home)->contained_changes = 0;
+	else if (++partition_at(home)->contained_changes >= SEPARATE_AFTER && !partition_within(home))
+		separate_if_possible(home);
+}
+
+/*
+ * Returns false if it had the wrong lock, or has had to merge a partition. `change` is then what is left to do.
+ * Global, so that each program verifies the dispatcher once.
+ */
+__noinline int try_change(struct change *change)
+{
+	u32 partition, needed, unplaced, last = zero;
+	struct partition_lock *held;
+	s32 changer = this_cpu();
+
+	if (!change)
+		return true;
+	partition = unless_merged(partition_of(change));
+	held = lock_of(partition);
+	if (!held)
+		return true;
+	bpf_spin_lock(&held->lock);
+	if (partition) {
+		needed = READ_ONCE(partition_at(partition)->state) == SEPARATE ? COMMON : partition;
+		keep_order();
+		if (partition_of(change) != partition || !is_contained(change))
+			needed = partition;
+	} else {
+		needed = partition_needed_for(change);
+	}
+	if (!needed) {
+		/* The verifier forgets which lock this is, and so follows the rest only once. */
+		partition += zero;
+		unplaced = begin_change(changer, change, partition);
+		while (unplaced && !(needed = partition_needed_to_place(unplaced, partition)) && can_loop)
+			unplaced = place(changer, last = unplaced);
+		if (needed)
+			*change = (struct change){ .kind = CHANGE_LOANS, .thread = unplaced };
+		else if (!partition)
+			consider_separating(change);
+	}
+	bpf_spin_unlock(&held->lock);
+	if (needed)
+		merge_partition(needed);
+	else if (last && thread_at(last)->queued)
 		note_queued(last);
+	return !needed;
+}
+
+/* Uses `change` up. Follow it with send_kicks(). */
+__noinline int apply(struct change *change)
+{
+	while (!try_change(change) && can_loop)
+		;
 	return 0;
 }
 

@@ -4,11 +4,11 @@
  *
  * A real-time thread has its own claim, on its home cluster at its base rank, and its entitlement
  * and its loans may add more. While it is ready but has no CPU, each claim stands in its cluster's
- * queue, which is sorted by rank and then arrival. Everything here needs the dispatcher's lock.
+ * queue, which is sorted by rank and then arrival. Everything here needs the cluster's lock.
  */
 #pragma once
 
-#include "scheduler/state.bpf.h"
+#include "scheduler/dispatcher/partitions.bpf.h"
 
 /* Its loans come before its entitlement. */
 static __always_inline u32 first_extra_claim(const struct thread *t)
@@ -73,8 +73,11 @@ static __always_inline void queue_thread(u32 id)
 {
 	u32 at;
 
-	for_each_claim(at, id)
+	for_each_claim(at, id) {
 		queue_claim(at);
+		if (first_extra_claim(thread_at(id)))
+			partition_at(claim_at(at)->cluster)->queued_with_others++;
+	}
 	thread_at(id)->queued = true;
 }
 
@@ -95,6 +98,8 @@ static __noinline void unqueue_claims(u32 id)
 			claim_at(claim->previous)->next = claim->next;
 		else
 			cluster->first = claim->next;
+		if (first_extra_claim(thread_at(id)))
+			partition_at(claim->cluster)->queued_with_others--;
 	}
 }
 
@@ -102,6 +107,17 @@ static __always_inline void unqueue_thread(u32 id)
 {
 	if (thread_at(id)->queued)
 		unqueue_claims(id);
+}
+
+/* A partition that must merge before the common lock covers the thread and all its claims, or COMMON. */
+static __noinline u32 partition_needed_by(u32 id)
+{
+	u32 at, partition;
+
+	for_each_claim(at, id)
+		if ((partition = partition_within(claim_at(at)->cluster)))
+			return partition;
+	return unless_merged(thread_at(id)->home);
 }
 
 /* The best of a thread's claims that covers `cpu`, or 0. */

@@ -7,30 +7,19 @@
  * lends a waiter's CPU to a holder that has a claim there. A link is an intention: the CPU follows
  * it at its next dispatch, unless the running thread's preemption is deferred (sections.bpf.h).
  *
- * One lock covers all links, queues and the wait-for graph. Unbound tasks never take it.
+ * All this runs under a lock (partitions.bpf.h), where no call may ask which CPU it runs on. That is `changer`.
  */
 #pragma once
 
 #include "scheduler/dispatcher/claims.bpf.h"
 #include "scheduler/dispatcher/kicks.bpf.h"
 
-/* Both count away from the middle. Loans and entitlements have 0, and so precede their equals. */
-static u64 arrivals = 1ULL << 62, earliest_arrival = 1ULL << 62;
-
-/* The CPU that has the lock. No call is allowed under it, not even to ask that. */
-static s32 changer;
-
-static __always_inline void mark_resched(s32 cpu)
-{
-	queue_kick(changer, cpu);
-}
-
 /* A bit for each ordinary thread that was parked for a link, and must go back to a fair queue. */
 static u64 strays[RTLOCK_THREADS / 64];
-static u32 has_strays;
+static u32 has_strays __read_mostly;
 
 /* ops.enqueue sets `parked_at` and then reads the link, so one of us sees the other. */
-static __always_inline void note_if_stray(u32 id)
+static __always_inline void note_if_stray(s32 changer, u32 id)
 {
 	struct thread *t = thread_at(id);
 
@@ -38,19 +27,20 @@ static __always_inline void note_if_stray(u32 id)
 		return;
 	set_bit_ordered(strays, id);
 	__sync_lock_test_and_set(&has_strays, true);
-	mark_resched(t->last_cpu);
+	queue_kick(changer, t->last_cpu);
 }
 
 /* Frees `cpu`, and returns the thread that was linked to it. */
-static __always_inline u32 unlink_cpu(s32 cpu)
+static __always_inline u32 unlink_cpu(s32 changer, s32 cpu)
 {
 	struct cpu_state *c = cpu_at(cpu);
 	u32 id = c->linked;
 
-	thread_at(id)->link = NO_CPU;
-	c->linked = 0;
+	if (id)
+		thread_at(id)->link = NO_CPU;
+	c->linked = c->cluster = 0;
 	c->rank = RTLOCK_RANK_IDLE;
-	mark_resched(cpu);
+	queue_kick(changer, cpu);
 	return id;
 }
 
@@ -85,16 +75,16 @@ static __always_inline bool is_wanted_by_other_cluster(s32 cpu, const struct rtl
  * another CPU of the cluster stays there, and that CPU's link moves here instead, unless that would
  * leave a better claim waiting.
  */
-static __noinline u32 take_cpu(s32 cpu, u32 at)
+static __noinline u32 take_cpu(s32 changer, s32 cpu, u32 at)
 {
 	struct rtlock_claim *claim = claim_at(at);
 	s32 scheduled_on = thread_at(claim->thread)->scheduled_on;
-	u32 bumped = unlink_cpu(cpu);
+	u32 bumped = unlink_cpu(changer, cpu);
 
 	if (scheduled_on != NO_CPU && scheduled_on != cpu) {
 		struct cpu_state *here = cpu_at(cpu), *there = cpu_at(scheduled_on);
 
-		mark_resched(scheduled_on);
+		queue_kick(changer, scheduled_on);
 		if (there->linked && there->cluster == claim->cluster &&
 		    may_run_on(thread_at(there->linked), cpu) && !is_wanted_by_other_cluster(scheduled_on, claim)) {
 			here->linked = there->linked;
@@ -112,7 +102,7 @@ static __noinline u32 take_cpu(s32 cpu, u32 at)
 /* Among CPUs of one rank: where the thread is scheduled, then an idle one, then where it last ran. Never 0. */
 static __always_inline u32 cpu_preference(const struct thread *t, s32 cpu)
 {
-	return 1 + (t->scheduled_on == cpu) * 4 + !cpu_at(cpu)->busy * 2 + (t->last_cpu == cpu);
+	return 1 + zero + (t->scheduled_on == cpu) * 4 + !cpu_at(cpu)->busy * 2 + (t->last_cpu == cpu);
 }
 
 /* An entitlement that comes just in time keeps the CPU against an equal. */
@@ -127,10 +117,10 @@ static __noinline s32 weakest_cpu(u32 at)
 {
 	struct rtlock_claim *claim = claim_at(at);
 	struct thread *t = thread_at(claim->thread);
-	s32 best = NO_CPU;
+	s32 best = NO_CPU + zero;
 	/* Kept, not looked up: with `best` as an index the verifier takes over twice as long. */
-	u64 best_rank = 0;
-	u32 best_preference = 0, word;
+	u64 best_rank = zero;
+	u32 best_preference = zero, word;
 
 	for_each_index(word, nr_cpu_words) {
 		u64 bits = *ELEMENT(cluster_at(claim->cluster)->cpus, word);
@@ -154,7 +144,7 @@ static __noinline s32 weakest_cpu(u32 at)
 }
 
 /* Links or queues a ready thread, home first. Returns the thread that it bumps. */
-static __noinline u32 place(u32 id)
+static __noinline u32 place(s32 changer, u32 id)
 {
 	u32 at;
 
@@ -165,20 +155,20 @@ static __noinline u32 place(u32 id)
 		if ((cpu != NO_CPU && !outranks(claim, thread_at(id), cpu)) || !is_funded(claim))
 			continue;
 		if (cpu != NO_CPU || (cpu = weakest_cpu(at)) != NO_CPU)
-			return take_cpu(cpu, (claim->sibling ? best_claim_on(id, cpu) : 0) ?: at);
+			return take_cpu(changer, cpu, (claim->sibling ? best_claim_on(id, cpu) : 0) ?: at);
 	}
 	queue_thread(id);
-	note_if_stray(id);
+	note_if_stray(changer, id);
 	return 0;
 }
 
 /* Offers `cpu` to the queued claims, to those of its link's own rank if that `yields`. */
-static __noinline u32 refill(s32 cpu, bool yields)
+static __noinline u32 refill(s32 changer, s32 cpu, bool yields)
 {
 	u32 at = best_queued_for(cpu);
 
 	if (!at || claim_at(at)->rank >= cpu_at(cpu)->rank + yields)
 		return 0;
 	unqueue_thread(claim_at(at)->thread);
-	return take_cpu(cpu, at);
+	return take_cpu(changer, cpu, at);
 }

@@ -103,6 +103,7 @@ static __always_inline void note_birth(u32 creator_id, struct task_struct *child
 	struct birth birth = {};
 	int asked = read_birth(creator, child, &birth);
 	struct rtlock_job *job;
+	u32 id;
 
 	if (!asked)
 		return;
@@ -113,16 +114,17 @@ static __always_inline void note_birth(u32 creator_id, struct task_struct *child
 		notify_of_task(0, daemons_pid(child));
 		return;
 	}
-	t = thread_at(change.thread);
+	id = change.thread;
+	t = thread_at(id);
+	job = job_at(id);
+	job->born_in = change.cluster;
 	t->region_address = creator->region_address;
 	t->slot_address = birth.slot_address;
 	t->seen = birth.status;
 	t->base_rank = rank_of(birth.priority);
 	t->max_section = creator->max_section;
 	apply(&change);
-	job = job_at(change.thread);
 	job->new_priority = birth.priority;
-	job->born_in = change.cluster;
 	__sync_lock_test_and_set(&job->born_as, birth.policy);
-	notify_later(change.thread, RTLOCK_NOTICE_PRIORITY);
+	notify_later(id, RTLOCK_NOTICE_PRIORITY);
 }

@@ -17,7 +17,7 @@
 #define DAEMON_STAY (100 * MILLISECONDS)
 
 /* The roles that may be in DAEMON_DSQ, which spares most dispatches a look there. */
-static u64 queued_daemons;
+static u64 queued_daemons __read_mostly;
 
 /* A task's `prio` is below this in the classes above ours, also by inheritance. */
 #define FIRST_ORDINARY_PRIO 100
@@ -39,7 +39,7 @@ static __noinline s32 present_cpu(struct task_struct *p, s32 cpu)
 }
 
 /* The request workers that serve a caller in a higher class, until they sleep. */
-static u64 urgent_workers;
+static u64 urgent_workers __read_mostly;
 
 #define is_urgent(role) ((role) == RTLOCK_BINDING_EVENT_LOOP || (READ_ONCE(urgent_workers) & role_bit(role)))
 
@@ -210,9 +210,9 @@ int identify(struct rtlock_identity *identity)
 SEC("syscall")
 int take_order(struct rtlock_order *order)
 {
-	struct change change = { .kind = CHANGE_ELIGIBILITY, .thread = order->thread };
-	struct thread *t = thread_at(change.thread);
-	u32 kind = order->kind;
+	u32 id = order->thread, kind = order->kind;
+	struct change change = { .kind = CHANGE_ELIGIBILITY, .thread = id };
+	struct thread *t = thread_at(id);
 	s32 scheduled_on;
 
 	daemon_pid_level = bpf_get_current_task_btf()->thread_pid->level;
@@ -221,7 +221,7 @@ int take_order(struct rtlock_order *order)
 	if (kind == RTLOCK_ORDER_WAIT) {
 		connect_as_ordered(order);
 	} else if (kind == RTLOCK_ORDER_HEARD) {
-		drop_unreported_edge(change.thread);
+		drop_unreported_edge(id);
 	} else if (kind == RTLOCK_ORDER_DESCRIBE) {
 		describe(order, &change);
 	} else if (kind == RTLOCK_ORDER_ENTITLE) {
@@ -231,22 +231,22 @@ int take_order(struct rtlock_order *order)
 		change.entitlement.flags = order->flags;
 		change.entitlement.first_claim = order->first_claim;
 	} else if (kind == RTLOCK_ORDER_REPLENISH) {
-		if (job_at(change.thread)->exhausted_until)
-			replenish(change.thread, t->replenish_at);
+		if (job_at(id)->exhausted_until)
+			replenish(id, t->replenish_at);
 	} else if (kind == RTLOCK_ORDER_FORGET) {
 		change.kind = CHANGE_SLEEP;
-		end_wait(change.thread, EDGE_DEATH);
+		end_wait(id, EDGE_DEATH);
 	} else if (kind == RTLOCK_ORDER_RESUME) {
 		resume_deferred();
 	} else if (kind == RTLOCK_ORDER_WIDENED && t->first_loan) {
 		t->everywhere = order->cluster;
-		reconsider_loans(change.thread);
+		reconsider_loans(id);
 	}
 
-	if (change.thread) {
+	if (id) {
 		apply(&change);
-		unpin(change.thread);
-		ask_for_affinity(change.thread);
+		unpin(id);
+		ask_for_affinity(id);
 		scheduled_on = t->scheduled_on;
 		if (scheduled_on != NO_CPU && scheduled_on != t->link)
 			queue_kick(this_cpu(), scheduled_on);
@@ -254,12 +254,12 @@ int take_order(struct rtlock_order *order)
 		if (scheduled_on == NO_CPU && t->ready && !t->parked_at && !t->fair_dsq && needs_link(t))
 			queue_kick(this_cpu(), t->last_cpu);
 		/* The section was over before its entitlement came. */
-		if (change.entitlement.flags & ~t->entitlement.flags & RTLOCK_ENTITLED_IN_SECTION)
-			notify(change.thread, RTLOCK_NOTICE_NEWS);
+		if (kind == RTLOCK_ORDER_ENTITLE && (order->flags & ~t->entitlement.flags & RTLOCK_ENTITLED_IN_SECTION))
+			notify(id, RTLOCK_NOTICE_NEWS);
 	}
 	update_loans();
 	if (kind == RTLOCK_ORDER_FORGET)
-		free_number(change.thread);
+		free_number(id);
 	/* This CPU dispatches when the daemon is done. */
 	return send_kicks(this_cpu());
 }

@@ -314,5 +314,5 @@ static __always_inline bool thread_ticks(struct task_struct *p, u32 id, s32 cpu,
 			notify_later(id, RTLOCK_NOTICE_ROTATED);
 	}
 	return reserve_falls_due(cpu, ran, t->first_loan || (t->seen.section & RTLOCK_SECTION_ENTRIES)) ||
-	       c->linked != id || first_stale;
+	       c->linked != id || c->loans_due;
 }

@@ -21,7 +21,7 @@
 #define SCAN_PERIOD (250 * MILLISECONDS)
 #define SIGNAL_GROUP_EXIT 4
 
-static u64 next_scan_at, next_check_at;
+static u64 next_scan_at __read_mostly, next_check_at;
 static u32 scan_cursor;
 
 /* One more than events_settled was at the last check, if the daemon had work then. */

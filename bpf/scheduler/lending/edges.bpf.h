@@ -300,6 +300,7 @@ static __always_inline bool may_hand_off(void)
 static __noinline void hand_off_to_ordinary(struct task_struct *p, u32 id)
 {
 	struct wait_scratch *scratch = new_scratch(p, EDGE_HAND_OFF, id);
+	struct partition_lock *held;
 	u32 lock;
 
 	if (!scratch)
@@ -308,9 +309,10 @@ static __noinline void hand_off_to_ordinary(struct task_struct *p, u32 id)
 	if (!is_handed_lock(p, &scratch->contention, scratch->wait.futex))
 		return;
 	identify_lock(p, &scratch->wait, &scratch->edge);
-	bpf_spin_lock(&dispatcher_lock);
+	if (!(held = lock_common()))
+		return;
 	lock = find_lock(&scratch->edge.key);
-	bpf_spin_unlock(&dispatcher_lock);
+	bpf_spin_unlock(&held->lock);
 	if (lock && (scratch->edge.thread = id ?: bind_task(p->pid, RTLOCK_USER_THREADS))) {
 		judge_guess(lock);
 		begin_guess(change_edge(&scratch->edge), 0, p->pid);

@@ -2,13 +2,13 @@
 /*
  * The wait-for graph. A sleeping waiter has an edge to its lock, and the lock has one to each of
  * its holders. So a hand-off changes one edge, however many wait. A lock exists here only while
- * somebody sleeps for it. Everything here needs the dispatcher's lock.
+ * somebody sleeps for it. Everything here needs the common lock.
  *
  * Linux 6.12 allows eight frames on the stack, and the calls from ops.quiescent to here use all.
  */
 #pragma once
 
-#include "scheduler/state.bpf.h"
+#include "scheduler/dispatcher/partitions.bpf.h"
 
 /* Each waiter has at most one lock. */
 #define LOCKS RTLOCK_THREADS
@@ -238,13 +238,14 @@ static __always_inline void hand_over(u32 id, u32 successor)
 /* The one way to change the graph. Follow it with update_loans(). Returns the lock that others still wait for. */
 __noinline int change_edge(const struct edge *edge)
 {
+	struct partition_lock *held;
 	struct thread *t;
 	u32 lock = 0;
 
-	if (!edge)
+	/* A thread that gets an edge is no longer self-contained. */
+	if (!edge || !(held = lock_common_with(edge->kind <= EDGE_ASLEEP ? &edge->thread : &zero)))
 		return 0;
 	t = thread_at(edge->thread);
-	bpf_spin_lock(&dispatcher_lock);
 	if (t->lock)
 		lock = remove_waiter(edge->thread);
 	else if (edge->kind == EDGE_HAND_OFF || edge->kind == EDGE_TURN)
@@ -260,6 +261,6 @@ __noinline int change_edge(const struct edge *edge)
 	/* The waiters find their other holders again when they next wake. */
 	while (edge->kind == EDGE_DEATH && t->first_hold && can_loop)
 		drop_holds(t->first_hold / RTLOCK_HOLDERS);
-	bpf_spin_unlock(&dispatcher_lock);
+	bpf_spin_unlock(&held->lock);
 	return lock;
 }

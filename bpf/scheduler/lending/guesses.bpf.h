@@ -87,7 +87,7 @@ static __always_inline void note_counter(struct task_struct *p, u64 address)
 
 /* With no timers: a bit for each lock whose guess may have a turn to come. */
 static u64 guessing[LOCKS / 64];
-static u32 has_guesses;
+static u32 has_guesses __read_mostly;
 
 static __always_inline void set_timer(u32 lock, struct guess *guess, u64 at)
 {
@@ -304,7 +304,7 @@ __noinline int poll_timer(u32 lock, u64 now)
 	return 0;
 }
 
-/* Does the timers' work where there are none. Follow it with update_loans(). */
+/* Does the timers' work where there are none. */
 static __always_inline void poll_timers(void)
 {
 	u64 now;
@@ -312,6 +312,7 @@ static __always_inline void poll_timers(void)
 
 	if (HAS_TIMERS || !READ_ONCE(has_guesses) || !__sync_lock_test_and_set(&has_guesses, false))
 		return;
+	cpu_at(this_cpu())->loans_due = true;
 	now = bpf_ktime_get_ns();
 	for_each_index(word, locks_used / 64 + 1) {
 		u64 bits = __sync_lock_test_and_set(ELEMENT(guessing, word), 0);

@@ -197,15 +197,17 @@ static __always_inline bool runs_unaided(u32 id)
 __noinline u32 renew_loans(void)
 {
 	u64 now = has_traced ? bpf_ktime_get_ns() : 0;
+	struct partition_lock *held = lock_common_with(&first_stale);
 	u32 id, notices = 0;
 	struct rtlock_job *job;
 	struct thread *t;
 	bool was_traced, had_loans, must_place;
 
-	bpf_spin_lock(&dispatcher_lock);
+	if (!held)
+		return 0;
 	id = first_stale;
 	if (!id) {
-		bpf_spin_unlock(&dispatcher_lock);
+		bpf_spin_unlock(&held->lock);
 		return 0;
 	}
 	t = thread_at(id);
@@ -229,7 +231,7 @@ __noinline u32 renew_loans(void)
 	else if (t->lock)
 		mark_holders(t->lock, t->depth + 1, t->depth & (t->depth - 1) ? t->ancestor : id);
 	must_place = t->ready && !runs_unaided(id);
-	bpf_spin_unlock(&dispatcher_lock);
+	bpf_spin_unlock(&held->lock);
 	if (notices)
 		notify(id, notices);
 	return must_place ? id : 0;
@@ -262,10 +264,13 @@ __noinline int update_all_loans(void)
 /* For a thread whose affinity has changed. Follow it with update_loans(). */
 __noinline int reconsider_loans(u32 id)
 {
-	bpf_spin_lock(&dispatcher_lock);
+	struct partition_lock *held = lock_common();
+
+	if (!held)
+		return 0;
 	if (thread_at(id)->first_loan)
 		mark_stale(id, 0, 0);
-	bpf_spin_unlock(&dispatcher_lock);
+	bpf_spin_unlock(&held->lock);
 	return 0;
 }
 

@@ -20,7 +20,7 @@
 static u64 vtime_now;
 
 /* The daemon's roles that may be in WORKER_DSQ, which spares most dispatches a look there. */
-static u64 queued_workers;
+static u64 queued_workers __read_mostly;
 
 static __always_inline u64 fair_dsq(s32 cpu)
 {

@@ -147,7 +147,6 @@ impl Entitlements {
                 next: 0,
                 previous: 0,
                 lock: 0,
-                reserved: 0,
             };
             registry.scheduler.set_claim(number, written);
             numbers.push(number);

@@ -9,5 +9,6 @@ mod cases;
 mod containers;
 mod daemon;
 mod loans;
+mod partitions;
 mod tracing_sleeps;
 mod tracing_tools;
