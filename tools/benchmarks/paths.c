@@ -5,7 +5,7 @@
  *   paths lend      from a holder's preemption until it runs on the waiter's CPU
  *   paths handoff   from an unlock until a waiter on another CPU has the mutex
  *   paths wake N    a timer's lateness when it preempts, with N more real-time threads ready
- *   paths wake N apart  the same, but each of them has a CPU of its own, where it sleeps
+ *   paths wake N apart  the same, but each of them has a CPU of its own, where it wakes between the samples
  */
 #include "samples.h"
 
@@ -107,11 +107,12 @@ static void *stay_ready(void *unused)
 	return unused;
 }
 
-static void *sleep_apart(void *unused)
+static void *wake_apart(void *cpu)
 {
 	assemble();
-	await_round(ROUNDS, 0);
-	return unused;
+	for (int round = 0; round <= ROUNDS; round++)
+		await_round(round, 2 * MS + (long)cpu * 100 * US);
+	return NULL;
 }
 
 int main(int argc, char **argv)
@@ -125,7 +126,7 @@ int main(int argc, char **argv)
 		threads[0] = start(70, 1, preemptor, true);
 		threads[1] = start(65, 1, busy, 0);
 		for (int i = 2; i < count; i++)
-			threads[i] = argc > 3 ? start(10, i, sleep_apart, 0) : start(1 + i % 60, 1, stay_ready, 0);
+			threads[i] = argc > 3 ? start(10, i, wake_apart, i) : start(1 + i % 60, 1, stay_ready, 0);
 	} else {
 		threads[0] = start(10, 1, lends ? holder : sleeping_holder, 0);
 		threads[1] = start(50, 0, waiter, !lends);
