@@ -159,10 +159,10 @@ struct cpu_state {
 struct thread threads[RTLOCK_THREADS];
 static struct cpu_state cpus[RTLOCK_MAX_CPUS];
 
-/* The barrier stops the compiler from dropping a mask that it thinks needless. */
+/* The empty statement stops the compiler from dropping a mask that it thinks needless, but not from reusing the address. */
 #define ELEMENT(array, index) ({				\
 	u64 __index = (u32)(index);				\
-	barrier_var(__index);					\
+	asm("" : "+r"(__index));				\
 	&(array)[__index & (sizeof(array) / sizeof(*(array)) - 1)];	\
 })
 

@@ -16,6 +16,7 @@ static void boot(void)
 {
 	for (int cpu = 0; cpu < CPUS; cpu++)
 		cpus[cpu].rank = RTLOCK_RANK_IDLE;
+	threads[0].link = NO_CPU;
 }
 
 /* The number may have stood for other CPUs before. */

@@ -69,25 +69,30 @@ static __always_inline void entitle(u32 id, const struct entitlement *new)
 #define last_among_equals(partition) (MIDDLE_ARRIVAL + ++partition_at(partition)->arrivals)
 #define first_among_equals(partition) (MIDDLE_ARRIVAL - ++partition_at(partition)->front_arrivals)
 
-static __noinline void alter_thread(const struct change *change, u32 partition)
+static __always_inline void alter_thread(const struct change *change, u32 partition)
 {
 	u32 id = change->thread;
 	struct thread *t = thread_at(id);
 	struct rtlock_claim *own = claim_at(id);
 	u64 rank = own->rank;
 
+	/* The two most frequent changes leave its other claims as they are. */
+	if (change->kind == CHANGE_WAKE || change->kind == CHANGE_SLEEP) {
+		if (change->kind == CHANGE_WAKE) {
+			if (!t->ready)
+				own->arrival = last_among_equals(partition);
+			t->is_calling = t->awaits_worker = false;
+		}
+		t->ready = change->kind == CHANGE_WAKE;
+		rank_job(id);
+		return;
+	}
 	switch (change->kind) {
 	case CHANGE_DESCRIBE:
 		t->flags = change->flags;
 		WRITE_ONCE(t->home, is_real_time(t) ? change->cluster : COMMON);
 		own->cluster = change->cluster;
 		own->thread = own->payer = id;
-		break;
-	case CHANGE_WAKE:
-		if (!t->ready)
-			own->arrival = last_among_equals(partition);
-		t->ready = true;
-		t->is_calling = t->awaits_worker = false;
 		break;
 	case CHANGE_CALL:
 		t->is_calling = true;
@@ -98,9 +103,6 @@ static __noinline void alter_thread(const struct change *change, u32 partition)
 		break;
 	case CHANGE_YIELD:
 		own->arrival = last_among_equals(partition);
-		break;
-	case CHANGE_SLEEP:
-		t->ready = false;
 		break;
 	case CHANGE_ENTITLE:
 		entitle(id, &change->entitlement);
@@ -132,17 +134,32 @@ static __always_inline bool competes(const struct thread *t)
 /* Called outside the lock for a ready thread that a change has left with no CPU. */
 static __always_inline void note_queued(u32 id);
 
-/* The partition that has the change's thread or CPU, unless it is merged. */
+/* The partition that has the change's thread or CPU whenever it is not merged. */
 static __always_inline u32 partition_of(const struct change *change)
 {
 	return change->thread ? READ_ONCE(thread_at(change->thread)->home) : READ_ONCE(cpu_at(change->cpu)->partition);
 }
 
-/* Whether the change's partition can make it alone. */
+/* Whether the change leaves its thread self-contained. */
 static __always_inline bool is_contained(const struct change *change)
 {
-	return !change->thread || (change->kind != CHANGE_DESCRIBE && change->kind != CHANGE_ENTITLE &&
-				   is_self_contained(thread_at(change->thread)));
+	return change->kind != CHANGE_DESCRIBE && change->kind != CHANGE_ENTITLE &&
+	       is_self_contained(thread_at(change->thread));
+}
+
+/* Whether `partition`, whose lock is held, can make the change alone. */
+static __always_inline bool is_for_partition(const struct change *change, u32 partition)
+{
+	s32 link;
+
+	if (READ_ONCE(partition_at(partition)->state) != SEPARATE)
+		return false;
+	keep_order();
+	if (partition_of(change) != partition || !is_contained(change))
+		return false;
+	/* A loan ends a moment before the link that it gave. */
+	link = READ_ONCE(thread_at(change->thread)->link);
+	return link == NO_CPU || cpu_at(link)->partition == partition;
 }
 
 /* A partition that must merge before the common lock covers the change's thread or CPU, or COMMON. */
@@ -229,14 +246,10 @@ __noinline int try_change(struct change *change)
 	if (!held)
 		return true;
 	bpf_spin_lock(&held->lock);
-	if (partition) {
-		needed = READ_ONCE(partition_at(partition)->state) == SEPARATE ? COMMON : partition;
-		keep_order();
-		if (partition_of(change) != partition || !is_contained(change))
-			needed = partition;
-	} else {
+	if (partition)
+		needed = is_for_partition(change, partition) ? COMMON : partition;
+	else
 		needed = partition_needed_for(change);
-	}
 	if (!needed) {
 		/* The verifier forgets which lock this is, and so follows the rest only once. */
 		partition += zero;
@@ -256,12 +269,18 @@ __noinline int try_change(struct change *change)
 	return !needed;
 }
 
-/* Uses `change` up. Follow it with send_kicks(). */
-__noinline int apply(struct change *change)
+__noinline int retry_change(struct change *change)
 {
 	while (!try_change(change) && can_loop)
 		;
 	return 0;
+}
+
+/* Uses `change` up. Follow it with send_kicks(). */
+static __always_inline void apply(struct change *change)
+{
+	if (!try_change(change))
+		retry_change(change);
 }
 
 static __always_inline void change_thread(u32 id, enum change_kind kind)

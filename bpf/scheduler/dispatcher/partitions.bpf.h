@@ -58,14 +58,10 @@ struct {
 #define partition_at(id) ELEMENT(partitions, id)
 #define lock_of(id) ((struct partition_lock *)bpf_map_lookup_elem(&partition_locks, &(u32){ id }))
 
-/* Whether a change to this real-time thread concerns only its home. That can cease only while the home is merged. */
+/* Whether a real-time thread has no claim but its own, and no edge. That can cease only while its home is merged. */
 static __always_inline bool is_self_contained(const struct thread *t)
 {
-	s32 link = READ_ONCE(t->link);
-
-	/* A loan ends a moment before the link that it gave. */
-	return !(t->first_loan | t->entitlement.first_claim | t->lock) &&
-	       (link == NO_CPU || has_cpu(cluster_at(t->home)->cpus, link));
+	return !(t->first_loan | t->entitlement.first_claim | t->lock);
 }
 
 static __always_inline u32 unless_merged(u32 partition)

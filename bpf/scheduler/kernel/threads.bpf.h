@@ -62,14 +62,12 @@ static __noinline void mark_scheduled(u32 id, s32 cpu)
 	c->serving_rt = true;
 }
 
-/* Brings the dispatcher up to date with a task that is runnable on `cpu`. */
-static __noinline void note_runnable(struct task_struct *p, u32 id, s32 cpu, s32 pinned)
+static __noinline void update_runnable(struct task_struct *p, u32 id, s32 pinned)
 {
 	struct thread *t = thread_at(id);
 	bool repinned = pinned != t->pinned;
 
 	t->pinned = pinned;
-	t->last_cpu = cpu;
 	if (is_real_time(t) && p->policy != RTLOCK_MANAGED_POLICY)
 		notify(id, RTLOCK_NOTICE_POLICY);
 	if (!t->mask_known) {
@@ -90,6 +88,17 @@ static __noinline void note_runnable(struct task_struct *p, u32 id, s32 cpu, s32
 	} else if (repinned) {
 		change_thread(id, CHANGE_ELIGIBILITY);
 	}
+}
+
+/* Brings the dispatcher up to date with a task that is runnable on `cpu`. Mostly it is so already. */
+static __always_inline void note_runnable(struct task_struct *p, u32 id, s32 cpu, s32 pinned)
+{
+	struct thread *t = thread_at(id);
+
+	t->last_cpu = cpu;
+	if (READ_ONCE(t->is_calling) || !READ_ONCE(t->ready) || pinned != t->pinned || !t->mask_known ||
+	    p->policy != RTLOCK_MANAGED_POLICY)
+		update_runnable(p, id, pinned);
 }
 
 static __always_inline s32 select_home_cpu(struct task_struct *p, u32 id, s32 previous)
