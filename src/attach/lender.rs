@@ -2,8 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
@@ -234,14 +232,11 @@ pub fn run(
     target.enrol(&probes)?;
 
     let locks = service::open("attach.lock")?;
-    // A plain `dup` or `pipe` is not closed by `exec`, so the guardian inherits it.
+    // A plain `dup` is not closed by `exec`, so the guardian inherits it.
     let records = nix::unistd::dup(probes.records())?;
-    let (has_started, readiness) = nix::unistd::pipe()?;
     let mut guardian = Guardian::start(locks.try_clone()?)?;
-    guardian.share_loans(records.as_raw_fd(), readiness.as_raw_fd());
-    drop((records, readiness));
-    // A borrower could starve a guardian that is still starting.
-    io::copy(&mut File::from(has_started), &mut io::sink())?;
+    guardian.share_loans(records.as_raw_fd());
+    drop(records);
 
     let irq_work = IrqWork::find(&probes, locks.try_clone()?);
     if irq_work.is_hidden() {

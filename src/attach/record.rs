@@ -3,17 +3,17 @@
 //! The lending thread and the guardian both take loans back with this.
 
 use std::io;
-use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, OwnedFd};
 
 use libbpf_rs::{MapCore, MapFlags, MapHandle};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::prctl;
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::SigSet;
 use nix::sys::signalfd::SignalFd;
 use rtlock_interface::Policy;
 use rtlock_model::CpuSet;
 
 use super::probes::{DEADLINE, Level, ORDINARY, Plain, Record, Settings, Thread};
+use crate::recovery::guardian::PARENT_ENDED;
 use crate::sys::procfs;
 
 /// The `request` of an affinity that we have set, until we have read the kernel's.
@@ -205,21 +205,17 @@ pub fn outstanding(records: &impl MapCore) -> Vec<(u32, Record)> {
 
 /// Returns when the lending thread, our parent, has ended. Its pipe to us closes only with the last
 /// thread of its process, which a borrower may keep from running.
-fn await_lenders_end(readiness: OwnedFd) -> nix::Result<()> {
-    let death = SignalFd::new(&SigSet::from(Signal::SIGUSR2))?;
-    prctl::set_pdeathsig(Signal::SIGUSR2)?;
-    drop(readiness);
+fn await_lenders_end() -> nix::Result<()> {
+    let death = SignalFd::new(&SigSet::from(PARENT_ENDED))?;
     let pipe = io::stdin();
     let mut ends = [death.as_fd(), pipe.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
     poll(&mut ends, PollTimeout::NONE).map(drop)
 }
 
 /// The guardian's work, with all signals blocked: once the lending thread has ended, takes back
-/// every loan in the map that is the first of the inherited `descriptors`.
-pub fn guard_loans(descriptors: [RawFd; 2]) {
-    // SAFETY: our parent opened these descriptors for us alone, and names them once.
-    let [descriptor, readiness] = descriptors.map(|it| unsafe { OwnedFd::from_raw_fd(it) });
-    if await_lenders_end(readiness).is_err() {
+/// every loan in the map `descriptor`.
+pub fn guard_loans(descriptor: OwnedFd) {
+    if await_lenders_end().is_err() {
         // SAFETY: the call is given one entry, which lives until it returns at the pipe's end.
         unsafe {
             libc::poll(

@@ -7,14 +7,15 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, Write};
-use std::os::fd::{AsFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
 use libbpf_rs::MapHandle;
-use nix::sys::signal::SigSet;
+use nix::sys::prctl;
+use nix::sys::signal::{SigSet, Signal};
 use rtlock_interface::sys::RTLOCK_MANAGED_POLICY;
 use rtlock_interface::{CpuMask, Policy, Region, Turn, TurnState};
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,9 @@ use crate::sys::region::MappedRegion;
 
 /// The hidden command that runs [`stand_guard`].
 pub const COMMAND: &str = "guardian";
+
+/// The signal that is pending in the guardian once the thread that started it has ended.
+pub const PARENT_ENDED: Signal = Signal::SIGUSR2;
 
 /// The real class of a thread that the scheduler has as a real-time thread.
 pub const MANAGED: i32 = RTLOCK_MANAGED_POLICY as i32;
@@ -44,8 +48,10 @@ enum Line {
     /// A thread is owed this class and flag, priority, deadline parameters and flags, and CPUs.
     Owed(i32, (i32, u32, [u64; 4], CpuMask)),
     Settled(i32),
-    /// The descriptor of the map in which `attach` records its loans, and one to close once they are guarded.
-    Loans([i32; 2]),
+    /// The descriptor of the map in which `attach` records its loans.
+    Loans(RawFd),
+    /// A descriptor to close, which says that the guardian has started.
+    Readiness(RawFd),
 }
 
 /// The daemon's end.
@@ -53,16 +59,23 @@ pub struct Guardian(Child);
 
 impl Guardian {
     /// The guardian shares `lock`, so that no new daemon starts before it has done its work.
+    /// This returns once it outranks all threads, for any that we make real-time could starve it until then.
     pub fn start(lock: File) -> Result<Self> {
+        // A plain `pipe` is not closed by `exec`, so the guardian inherits it.
+        let (has_started, readiness) = nix::unistd::pipe()?;
         let child = Command::new(std::env::current_exe()?)
             .arg(COMMAND)
             .stdin(Stdio::piped())
             .stdout(lock)
             .process_group(0)
             .spawn();
-        Ok(Self(child.context(
+        let mut guardian = Self(child.context(
             "cannot start the guardian process (check the limits on processes and memory)",
-        )?))
+        )?);
+        guardian.tell(&Line::Readiness(readiness.as_raw_fd()));
+        drop(readiness);
+        io::copy(&mut File::from(has_started), &mut io::sink())?;
+        Ok(guardian)
     }
 
     /// Notes what thread `tid` is owed, before we change its real policy; or that it is owed nothing.
@@ -89,9 +102,8 @@ impl Guardian {
     }
 
     /// Has the guardian take back the loans in a map whose descriptor it has inherited.
-    /// It closes `readiness`, which it has inherited too, once it is sure to do that in time.
-    pub fn share_loans(&mut self, map: i32, readiness: i32) {
-        self.tell(&Line::Loans([map, readiness]));
+    pub fn share_loans(&mut self, map: RawFd) {
+        self.tell(&Line::Loans(map));
     }
 
     fn tell(&mut self, line: &Line) {
@@ -172,19 +184,23 @@ fn open_link(id: u32) -> Option<OwnedFd> {
     }
 }
 
-/// The guardian process. `guard_loans` gets the descriptors of [`Guardian::share_loans`].
-pub fn stand_guard(guard_loans: fn([i32; 2])) -> Result<()> {
+/// The guardian process. `guard_loans` gets the descriptor of [`Guardian::share_loans`].
+pub fn stand_guard(guard_loans: fn(OwnedFd)) -> Result<()> {
     SigSet::all().thread_block()?;
+    prctl::set_pdeathsig(PARENT_ENDED)?;
     let detacher = Detacher::start()?;
     let _ = lock_memory();
     outrank_all();
     let (mut saved, mut link, mut tables) = (SavedPolicies::new(), None, None);
+    // SAFETY: our parent opened each such descriptor for us alone, and names it once.
+    let inherited = |descriptor| unsafe { OwnedFd::from_raw_fd(descriptor) };
     let lines = io::stdin().lock().lines().map_while(Result::ok);
     for line in lines.filter_map(|line| serde_json::from_str::<Line>(&line).ok()) {
         match line {
             Line::Link(id) => link = open_link(id),
             Line::Tables(id, at) => tables = MapHandle::from_map_id(id).ok().map(|it| (it, at)),
-            Line::Loans(descriptors) => guard_loans(descriptors),
+            Line::Loans(map) => guard_loans(inherited(map)),
+            Line::Readiness(pipe) => drop(inherited(pipe)),
             Line::Settled(tid) => drop(saved.remove(&tid)),
             Line::Owed(tid, (number, priority, [runtime, deadline, period, flags], cpus)) => {
                 let policy = Policy {
