@@ -84,7 +84,9 @@ static __always_inline void drop_hold(u32 at)
 			before = hold_at(before)->next;
 		hold_at(before)->next = hold->next;
 	}
-	mark_stale(hold->thread, 0, 0);
+	/* One hold less can only take loans away. */
+	if (t->first_loan || t->loans_traced)
+		mark_stale(hold->thread, 0, 0);
 	hold->thread = 0;
 }
 

@@ -50,15 +50,11 @@ static __always_inline void release_job(u32 id, u64 now)
 	job->pending = true;
 }
 
-/* Charges the time since the last charge to whoever pays for thread `id` running on `c`. */
-static __noinline void charge_budget(u32 id, struct cpu_state *c)
+static __noinline void spend_budget(u32 id, struct cpu_state *c)
 {
 	struct thread *payer = thread_at(c->paying);
-	u64 now;
+	u64 now = bpf_ktime_get_ns();
 
-	if (!payer->budget)
-		return;
-	now = bpf_ktime_get_ns();
 	/* One waiter may pay for several readers. */
 	__sync_fetch_and_add(&payer->spent, now - c->charged_at);
 	c->charged_at = now;
@@ -69,6 +65,13 @@ static __noinline void charge_budget(u32 id, struct cpu_state *c)
 			notify(c->paying, RTLOCK_NOTICE_THROTTLED);
 		exhaust(c->paying, id);
 	}
+}
+
+/* Charges the time since the last charge to whoever pays for thread `id` running on `c`. */
+static __always_inline void charge_budget(u32 id, struct cpu_state *c)
+{
+	if (thread_at(c->paying)->budget)
+		spend_budget(id, c);
 }
 
 /* Counts how long a split task's job has run. */
