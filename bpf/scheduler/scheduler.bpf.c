@@ -190,8 +190,12 @@ void BPF_STRUCT_OPS(rtlock_running, struct task_struct *p)
 			again = needs_link(t);
 		}
 	}
-	if (!c->serving_rt)
+	if (!c->serving_rt) {
 		start_fair(p, c);
+		/* Its affinity has just been widened, or it is leaving a section with migration disabled. */
+		if (is_isolated(cpu) && housekeeping_cpu(p, cpu) != cpu)
+			again = true;
+	}
 	/* A task in the local queue gets the CPU without a dispatch, whoever else is due. */
 	if (!chosen && c->linked != id && (c->linked || scheduled_thread(cpu)))
 		again = true;

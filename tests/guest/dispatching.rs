@@ -6,6 +6,7 @@ use crate::harness::{
     Daemon, Machine, preloaded, program, scratch, scx_rtlock, succeed, violations,
 };
 use crate::stretches::{Stretch, names_on, read_stretches};
+use crate::topology::set_affinity;
 
 fn stretches(command: &mut Command, jobs: &[impl AsRef<str>]) -> Vec<Stretch> {
     read_stretches(&succeed(command.args(jobs.iter().map(AsRef::as_ref))))
@@ -260,5 +261,12 @@ fn isolated_cpus_get_only_what_is_pinned_to_them() {
         schedule(&mut preloaded("jobs"), &jobs)[1..],
         ["", "pinned", "rt"]
     );
+    // Each test has a thread of its own, which ends with it.
+    let cpus = [0b1000, 0b1111].map(|mask| {
+        set_affinity(0, mask);
+        // SAFETY: the call takes nothing.
+        unsafe { libc::sched_getcpu() }
+    });
+    assert_eq!(cpus, [3, 0]);
     daemon.stop();
 }

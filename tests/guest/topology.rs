@@ -14,7 +14,7 @@ pub fn set_online(cpu: u32, online: bool) {
     .unwrap();
 }
 
-fn set_affinity(tid: i32, mask: u64) {
+pub fn set_affinity(tid: i32, mask: u64) {
     // SAFETY: the call only reads the mask.
     let result = unsafe { libc::syscall(libc::SYS_sched_setaffinity, tid, 8, &raw const mask) };
     assert_eq!(result, 0);

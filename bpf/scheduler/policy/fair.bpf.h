@@ -29,16 +29,14 @@ static __always_inline u64 fair_dsq(s32 cpu)
 
 static __always_inline bool is_isolated(s32 cpu)
 {
-	return *ELEMENT(fair_queue_of, cpu) >= nr_shared_queues;
+	return nr_shared_queues != nr_fair_queues && *ELEMENT(fair_queue_of, cpu) >= nr_shared_queues;
 }
 
-/* `cpu`, unless it is isolated and the task can go elsewhere. */
-static __noinline s32 avoid_isolated(struct task_struct *p, s32 cpu)
+/* A CPU of the task's that is not isolated, or else `cpu`. */
+static __noinline s32 housekeeping_cpu(struct task_struct *p, s32 cpu)
 {
 	u32 i;
 
-	if (nr_shared_queues == nr_fair_queues || !is_isolated(cpu) || is_migration_disabled(p))
-		return cpu;
 	for_each_index(i, nr_cpus) {
 		s32 other = (p->pid + i) % nr_cpus;
 
@@ -46,6 +44,12 @@ static __noinline s32 avoid_isolated(struct task_struct *p, s32 cpu)
 			return other;
 	}
 	return cpu;
+}
+
+/* `cpu`, unless it is isolated and the task can go elsewhere. */
+static __always_inline s32 avoid_isolated(struct task_struct *p, s32 cpu)
+{
+	return is_isolated(cpu) && !is_migration_disabled(p) ? housekeeping_cpu(p, cpu) : cpu;
 }
 
 static __always_inline void limit_credit(struct task_struct *p)
@@ -138,7 +142,7 @@ static __noinline bool dispatch_fair(s32 cpu, struct task_struct *current)
 {
 	u32 i;
 
-	if (current) {
+	if (current && avoid_isolated(current, cpu) == cpu) {
 		charge_fair(current, cpu_at(cpu));
 		if (!has_needier(current, cpu) || !scx_bpf_dsq_move_to_local(fair_dsq(cpu), 0)) {
 			start_fair(current, cpu_at(cpu));
