@@ -476,6 +476,7 @@ struct rtlock_cpu_clusters {
 #define RTLOCK_NOTICE_THROTTLED 0x8000	/* its job has outlasted its SCHED_DEADLINE runtime */
 #define RTLOCK_NOTICE_ROTATED 0x10000	/* it has used up a SCHED_RR slice, whose length may have changed */
 #define RTLOCK_NOTICE_PRIORITY 0x20000	/* its new_priority is set */
+#define RTLOCK_NOTICE_PRIORITY_REFUSED 0x40000	/* its slot has a priority to which it has no right */
 
 /* What the scheduler knows of a thread, for the daemon to read. */
 struct rtlock_job {

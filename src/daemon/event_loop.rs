@@ -315,7 +315,9 @@ impl<'a> Daemon<'a> {
             return;
         }
         locks.registry.catch_up(locks.registry.threads[id].pid());
-        if has(RTLOCK_NOTICE_PRIORITY) {
+        if has(RTLOCK_NOTICE_PRIORITY_REFUSED) {
+            locks.takeover.correct_own_priority(locks.registry, id);
+        } else if has(RTLOCK_NOTICE_PRIORITY) {
             locks.takeover.follow_own_priority(locks.registry, id);
         }
         if has(RTLOCK_NOTICE_TIME_LIMIT) {

@@ -178,3 +178,9 @@ fn run_says_when_it_saw_no_locks() {
     let script = format!("{} mutex", locking.display());
     assert!(!said(&["busybox", "sh", "-c", &script]).contains("saw no locks"));
 }
+
+#[test]
+fn the_daemon_never_writes_over_a_priority_that_a_thread_has_given_itself() {
+    let _machine = Machine::scheduled();
+    assert_eq!(succeed(&mut preloaded("own_priorities")), "0 were lost\n");
+}

@@ -61,7 +61,7 @@ static __noinline void set_own_priority(u32 id, u32 priority)
 
 	if (!may_have_priority(t, priority)) {
 		/* The client has counted on it, so the daemon puts its slot right. */
-		notify(id, RTLOCK_NOTICE_PRIORITY);
+		notify(id, RTLOCK_NOTICE_PRIORITY_REFUSED);
 		return;
 	}
 	job_at(id)->new_priority = priority;

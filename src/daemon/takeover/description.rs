@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use rtlock_engine::ThreadSpec;
-use rtlock_interface::gate;
 use rtlock_interface::sys::*;
+use rtlock_interface::{Slot, gate};
 use rtlock_model::trace::Priority;
 use rtlock_model::{Duration, Instant, Rank, ThreadId};
 
@@ -26,6 +26,9 @@ pub fn describe(registry: &mut Registry, id: ThreadId) {
     if thread.asked.class == libc::SCHED_RR {
         sysctls::read_later();
     }
+    let sets_priority = has_fixed_priority
+        && process.sets_own_priorities()
+        && thread.priority == Priority::Fixed(thread.asked.priority);
     let flags = [
         (RTLOCK_THREAD_REAL_TIME, thread.is_real_time()),
         (
@@ -35,12 +38,7 @@ pub fn describe(registry: &mut Registry, id: ThreadId) {
         (RTLOCK_THREAD_RR, thread.asked.class == libc::SCHED_RR),
         (RTLOCK_THREAD_SLEEPS_UNASKED, !process.asks_at_sleep),
         (RTLOCK_THREAD_TIME_LIMITED, has_fixed_priority),
-        (
-            RTLOCK_THREAD_SETS_PRIORITY,
-            has_fixed_priority
-                && process.sets_own_priorities()
-                && thread.priority == Priority::Fixed(thread.asked.priority),
-        ),
+        (RTLOCK_THREAD_SETS_PRIORITY, sets_priority),
         (
             RTLOCK_THREAD_SERVER,
             thread.asked.class == libc::SCHED_DEADLINE,
@@ -78,6 +76,9 @@ pub fn describe(registry: &mut Registry, id: ThreadId) {
         ..order(RTLOCK_ORDER_DESCRIBE, id.0)
     });
     slot.level.store(level.to_bits(), SeqCst);
+    if sets_priority {
+        keep_newer_priority(slot, registry.scheduler.job(id), thread.asked.priority);
+    }
     if thread.is_real_time() && process.is_eager() || slot.eager.load(SeqCst) != 0 {
         slot.eager.store(gate::eager_in(thread.home.0), SeqCst);
     }
@@ -90,6 +91,16 @@ pub fn describe(registry: &mut Registry, id: ThreadId) {
     registry.doubt_users();
     registry.trace_home(id);
     registry.sync_job(id);
+}
+
+/// We have just written `ours` to the slot, perhaps over a priority that the thread has given itself
+/// since we last took one in. BPF's notice of that may come 250 ms later, so this puts it back.
+fn keep_newer_priority(slot: &Slot, job: &rtlock_job, ours: u32) {
+    if let newer @ 1.. = job.new_priority.load(SeqCst) {
+        let [our_level, newer_level] = [ours, newer].map(|it| Rank::fixed(it).to_bits());
+        let _ = (slot.asked.priority).compare_exchange(ours, newer, SeqCst, SeqCst);
+        let _ = (slot.level).compare_exchange(our_level, newer_level, SeqCst, SeqCst);
+    }
 }
 
 /// The threads to which this one lends while it waits for work, up to the first 0.

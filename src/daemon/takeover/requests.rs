@@ -41,8 +41,17 @@ pub fn take_own_priority(registry: &mut Registry, id: ThreadId) {
 }
 
 impl Takeover<'_> {
-    /// A real-time thread has given itself a priority.
+    /// A real-time thread has given itself a priority, which it has put in its slot too.
     pub fn follow_own_priority(&mut self, registry: &mut Registry, id: ThreadId) {
+        if registry.threads[id].is_real_time() {
+            take_own_priority(registry, id);
+            self.real.note_owed(&registry.threads[id]);
+            describe(registry, id);
+        }
+    }
+
+    /// It has put one there to which it has no right.
+    pub fn correct_own_priority(&mut self, registry: &mut Registry, id: ThreadId) {
         if registry.threads[id].is_real_time() {
             take_own_priority(registry, id);
             self.real.note_asked(&registry.threads[id]);

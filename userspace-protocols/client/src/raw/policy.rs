@@ -4,8 +4,8 @@
 //! what it asked for. Only the daemon makes or undoes that, so with no daemon these are the plain
 //! system calls.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, fence};
 
 use rtlock_interface::futex::raw_syscall;
 use rtlock_interface::sys::*;
@@ -197,7 +197,7 @@ fn may_rise_to(priority: u32, sets: u32) -> bool {
 }
 
 /// Gives thread `tid` another fixed priority with no call to the daemon, if it is the caller and
-/// keeps its class, which `number` may name. False, with nothing done, if that is not enough.
+/// keeps its class, which `number` may name. False if the daemon must do it after all.
 pub fn set_own_priority(tid: i32, number: Option<i32>, priority: u32) -> bool {
     let Some(me) = Thread::settled().filter(|me| me.is_managed()) else {
         return false;
@@ -227,19 +227,20 @@ pub fn set_own_priority(tid: i32, number: Option<i32>, priority: u32) -> bool {
                 tid as u32
             }
         && (priority <= old || sandbox::allows_calls() && may_rise_to(priority, sets));
-    if is_enough && priority != old {
-        let word = &me.slot.status.priority;
-        me.slot
-            .level
-            .store(Rank::fixed(priority).to_bits(), Relaxed);
-        asked.priority.store(priority, Relaxed);
-        word.store(
-            (word.load(Relaxed) | 0xff).wrapping_add(1) | priority,
-            Relaxed,
-        );
-        me.enter_scheduler();
+    if !is_enough || priority == old {
+        return is_enough;
     }
-    is_enough
+    let (word, level) = (&me.slot.status.priority, Rank::fixed(priority).to_bits());
+    me.slot.level.store(level, Relaxed);
+    asked.priority.store(priority, Relaxed);
+    word.store(
+        (word.load(Relaxed) | 0xff).wrapping_add(1) | priority,
+        Relaxed,
+    );
+    me.enter_scheduler();
+    // The daemon may have been writing the slot just now. If it does so later, it finds what BPF has noted.
+    fence(SeqCst);
+    me.slot.level.load(Relaxed) == level && asked.priority.load(Relaxed) == priority
 }
 
 /// Sets the class, priority and deadline parameters of `policy`. Its CPUs are ignored. `really`
