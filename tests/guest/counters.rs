@@ -120,11 +120,18 @@ impl Counters {
 
     /// Every count must be exact.
     #[track_caller]
-    pub fn finish(self) {
+    pub fn finish(mut self) {
         self.expect_progress();
         self.pids().for_each(|pid| signal(pid, libc::SIGTERM));
-        self.0
+        std::mem::take(&mut self.0)
             .into_iter()
             .for_each(|(process, _)| drop(process.succeed()));
+    }
+}
+
+/// A killed process must run in order to die, which one that still spins may not let it.
+impl Drop for Counters {
+    fn drop(&mut self) {
+        self.pids().for_each(|pid| signal(pid, libc::SIGKILL));
     }
 }
