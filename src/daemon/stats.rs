@@ -69,7 +69,7 @@ figures! {
     repaired_strays: "Ordinary threads that the periodic scan found in no fair queue",
     repaired_stalls: "Times that the scheduler gave up waiting for the daemon",
     repaired_dispatches: "Times that a CPU gave up asking for a dispatch",
-    repaired_decisions: "Times that the daemon gave up on a slot or a decision that kept changing",
+    repaired_decisions: "Times that the daemon gave up on a decision that kept changing, or on a slot that did so unreported",
     common_changes: "Wake-ups, sleeps and other changes of real-time threads under the lock that all CPUs share",
 }
 

@@ -36,7 +36,7 @@ impl LockAdapter<'_, '_> {
             section: slot.section(),
             turn: Turn(&slot.turn).read(),
         };
-        let (mut attempts, mut others) = (0, Vec::new());
+        let (mut attempts, mut others, first_news) = (0, Vec::new(), read_head().news);
         loop {
             let (head, mut entries) = (read_head(), Vec::from_iter(slot.used_entries()));
             for (_, entry) in &mut entries {
@@ -58,7 +58,9 @@ impl LockAdapter<'_, '_> {
             let is_whole = read_head() == head;
             attempts += 1;
             if is_whole || attempts == 3 {
-                (self.registry.counters.repaired_decisions).add((!is_whole).into());
+                // A thread that is busy on another CPU and reports its changes is no fault.
+                let is_silent = !is_whole && read_head().news == first_news;
+                (self.registry.counters.repaired_decisions).add(is_silent.into());
                 return Reading {
                     head,
                     entries,
