@@ -108,6 +108,11 @@ fn mechanisms_on_two_clusters_of_two() {
 }
 
 #[test]
+fn a_woken_waiter_is_overtaken() {
+    expect_all(under_own_protocol("woken-waiter-"));
+}
+
+#[test]
 fn without_its_mechanism_a_scenario_fails() {
     let _machine = Machine::scheduled();
     for (name, scenario) in scenarios("clusters-") {

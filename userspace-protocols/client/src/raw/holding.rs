@@ -79,7 +79,7 @@ impl<'a> Attempt<'a> {
 
     /// Whether a waiter in the client's own queues comes before this thread.
     #[inline(always)]
-    fn is_outranked(self) -> bool {
+    pub fn is_outranked(self) -> bool {
         let Self { me, lock, .. } = self;
         match lock.shared_queue() {
             Some(word) => shared_queue::is_outranked(me, word) && daemon::is_serving(me.region),

@@ -49,7 +49,7 @@ fn take_in_turn(me: Thread, attempts: &mut [Attempt], length: u64) -> bool {
     taken
 }
 
-/// The call's result; or `None`, with nothing taken, where the protocol cannot have them as one request.
+/// The call's result; or `None`, with nothing taken, where they are not to be one request.
 fn take_as_one(locks: &[&dyn RawLock], length: u64) -> Option<i32> {
     let me = Thread::current()?;
     sweep(me);
@@ -60,7 +60,7 @@ fn take_as_one(locks: &[&dyn RawLock], length: u64) -> Option<i32> {
     for (attempt, lock) in attempts.iter_mut().zip(locks).skip(1) {
         *attempt = Attempt::begin(me, free.next()?, *lock);
     }
-    if !attempts.iter().any(|attempt| attempt.must_ask()) {
+    if !attempts.iter().any(|it| it.must_ask() || it.is_outranked()) {
         attempts.iter().for_each(|it| it.note(Stage::Trying));
         if take_all(attempts) {
             attempts.iter().for_each(|it| it.trace_request(false));
@@ -71,6 +71,13 @@ fn take_as_one(locks: &[&dyn RawLock], length: u64) -> Option<i32> {
     }
     if !me.is_heard() {
         return None;
+    }
+    // Such a queue refuses nobody and has no use for a length, so a set of one waits like any request.
+    if let [only] = attempts {
+        only.obtain_record();
+        if only.may_wait_without_daemon() {
+            return None;
+        }
     }
     if take_in_turn(me, attempts, length) {
         return Some(0);

@@ -311,6 +311,13 @@ impl Attempt<'_> {
         is_default && !is_pool && (!lock.is_shared() || lock.shared_queue().is_some())
     }
 
+    /// Whether the lock's waiters can keep their order by themselves.
+    pub(super) fn may_wait_without_daemon(self) -> bool {
+        self.queues_in_client()
+            || self.spins_alone()
+            || self.record.is_some_and(|it| it.allows_unreported())
+    }
+
     pub(super) fn obtain_record(&mut self) {
         self.record = records::obtain(self.me, self.lock);
         self.flags = self.record.map_or(self.flags, |it| it.flags.load(Acquire));
