@@ -117,6 +117,16 @@ impl Running {
         String::from_utf8_lossy(&fs::read(&self.files[1]).unwrap()).into_owned()
     }
 
+    /// Calls `look` after each of the program's first lines, at which it waits for `gate` to open.
+    pub fn at_gates<T, const N: usize>(&self, gate: &Path, look: impl Fn() -> T) -> [T; N] {
+        std::array::from_fn(|passed| {
+            eventually("a phase", || self.stdout().lines().count() > passed);
+            let seen = look();
+            fs::write(gate, "").unwrap();
+            seen
+        })
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }

@@ -14,6 +14,7 @@
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
+#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -82,21 +83,26 @@ static inline void compute(long length)
 	}
 }
 
-/* A futex call with no time-out, which no preloaded library sees. */
-static inline long futex_past_libc(void *word, int operation, int value)
+/* A system call that no preloaded library sees. Its fourth argument is 0. */
+static inline long call_past_libc(long call, long a, long b, long c)
 {
 #ifdef __x86_64__
-	register long timeout __asm__("r10") = 0;
-	long result = 202;
+	register long fourth __asm__("r10") = 0;
+	long result = call;
 
-	__asm__ volatile("syscall" : "+a"(result) : "D"(word), "S"(operation), "d"(value), "r"(timeout) : "rcx", "r11", "memory");
+	__asm__ volatile("syscall" : "+a"(result) : "D"(a), "S"(b), "d"(c), "r"(fourth) : "rcx", "r11", "memory");
 #else
-	register long number __asm__("x8") = 98, result __asm__("x0") = (long)word, second __asm__("x1") = operation;
-	register long third __asm__("x2") = value, timeout __asm__("x3") = 0;
+	register long number __asm__("x8") = call, result __asm__("x0") = a, second __asm__("x1") = b;
+	register long third __asm__("x2") = c, fourth __asm__("x3") = 0;
 
-	__asm__ volatile("svc 0" : "+r"(result) : "r"(number), "r"(second), "r"(third), "r"(timeout) : "memory");
+	__asm__ volatile("svc 0" : "+r"(result) : "r"(number), "r"(second), "r"(third), "r"(fourth) : "memory");
 #endif
 	return result;
+}
+
+static inline long futex_past_libc(void *word, int operation, int value)
+{
+	return call_past_libc(SYS_futex, (long)word, operation, value);
 }
 
 static inline cpu_set_t cpus_of(int cpu)

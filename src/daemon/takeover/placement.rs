@@ -122,6 +122,11 @@ impl Takeover<'_> {
             take_from_kernel(registry, id, was_real_time)?;
             widen(&mut registry.threads[id])?;
         }
+        // While it was in one of the kernel's classes, BPF saw none of its news.
+        let slot = registry.threads[id].slot();
+        if slot.status.news.load(SeqCst) != slot.news_seen.load(SeqCst) {
+            self.unread.push(id);
+        }
         self.quanta.join(registry, id);
         review_consumers(registry, registry.threads[id].pid());
         if priority == Priority::Ordinary {

@@ -31,17 +31,21 @@ fn smoke_it_never_runs_while_real_time_threads_contend() {
         let before = ["contended", "lends", "handoffs"].map(|name| (name, daemon.figure(name)));
         let gate = named_pipe(kind);
         let program = Running::start(preloaded("contenders").arg(kind).arg(&gate));
-        let mut counts = Vec::new();
-        for phase in ["ready\n", "done\n"] {
-            eventually(phase, || program.stdout().ends_with(phase));
-            counts.push(switches(daemon));
-            fs::write(&gate, "").unwrap();
-        }
+        let counts: [_; 2] = program.at_gates(&gate, || switches(daemon));
         program.succeed();
         assert_eq!(counts[0], counts[1], "{kind}");
         for (name, before) in before {
             assert!(daemon.figure(name) >= before + 20, "{name} of {kind}");
         }
+    }
+}
+
+#[test]
+fn it_reads_a_request_that_was_made_outside_the_scheduler() {
+    let _machine = Machine::scheduled();
+    for protocol in ["pcp", "omlp-clustered", "fmlp-plus", "migratory-pi"] {
+        let said = succeed(preloaded("real_fifo").env("RTLOCK_PROTOCOL", protocol));
+        assert_eq!(said, "0 were late\n", "{protocol}");
     }
 }
 
