@@ -316,8 +316,9 @@ impl<'a> Daemon<'a> {
         }
         locks.registry.catch_up(locks.registry.threads[id].pid());
         if has(RTLOCK_NOTICE_PRIORITY_REFUSED) {
-            locks.takeover.correct_own_priority(locks.registry, id);
-        } else if has(RTLOCK_NOTICE_PRIORITY) {
+            locks.registry.threads[id].own_priority = None;
+        }
+        if has(RTLOCK_NOTICE_PRIORITY | RTLOCK_NOTICE_PRIORITY_REFUSED) {
             locks.takeover.follow_own_priority(locks.registry, id);
         }
         if has(RTLOCK_NOTICE_TIME_LIMIT) {

@@ -28,6 +28,8 @@ pub struct Thread {
     pub retired: bool,
 
     pub asked: Policy,
+    /// While it may set its priority by itself: the last one that we know its slot to have had.
+    pub own_priority: Option<u32>,
     pub declared: Option<Declaration>,
     /// Its start routine, if the system file may know it by that.
     pub routine: Option<String>,
@@ -59,6 +61,7 @@ impl Thread {
             own_tid: tids.1,
             retired: false,
             asked: Policy::default(),
+            own_priority: None,
             declared: None,
             routine: None,
             task: None,
@@ -80,6 +83,12 @@ impl Thread {
 
     pub fn slot(&self) -> &Slot {
         &self.region.slots[self.slot]
+    }
+
+    /// Puts `asked` where the program reads it, but for a priority that the thread may have changed since.
+    pub fn show_asked(&self, asked: &Policy) {
+        let with_priority = self.own_priority != Some(asked.priority);
+        self.region.set_asked(self.slot(), asked, with_priority);
     }
 
     pub fn is_real_time(&self) -> bool {

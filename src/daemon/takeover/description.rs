@@ -75,9 +75,10 @@ pub fn describe(registry: &mut Registry, id: ThreadId) {
         news: slot.status.news.load(SeqCst),
         ..order(RTLOCK_ORDER_DESCRIBE, id.0)
     });
-    slot.level.store(level.to_bits(), SeqCst);
-    if sets_priority {
-        keep_newer_priority(slot, registry.scheduler.job(id), thread.asked.priority);
+    let own_priority = sets_priority.then_some(thread.asked.priority);
+    if !sets_priority || own_priority != thread.own_priority {
+        slot.level.store(level.to_bits(), SeqCst);
+        own_priority.inspect(|&ours| keep_newer_priority(slot, registry.scheduler.job(id), ours));
     }
     if thread.is_real_time() && process.is_eager() || slot.eager.load(SeqCst) != 0 {
         slot.eager.store(gate::eager_in(thread.home.0), SeqCst);
@@ -88,6 +89,7 @@ pub fn describe(registry: &mut Registry, id: ThreadId) {
     let mut spec = of_task.unwrap_or_else(|| ThreadSpec::new(thread.home, level));
     (spec.cluster, spec.level, spec.marked) = (thread.home, level, thread.marked);
     (registry.arbiter).set_thread(id, spec, thread.is_real_time());
+    registry.threads[id].own_priority = own_priority;
     registry.doubt_users();
     registry.trace_home(id);
     registry.sync_job(id);

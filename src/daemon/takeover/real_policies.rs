@@ -46,7 +46,7 @@ impl<'a> RealPolicies<'a> {
     /// Keeps what the thread asked for where the program and the guardian can find it.
     pub fn note_asked(&mut self, thread: &Thread) {
         self.note_owed(thread);
-        thread.region.set_asked(thread.slot(), &thread.asked);
+        thread.show_asked(&thread.asked);
     }
 
     /// The same for the guardian alone.

@@ -37,21 +37,13 @@ pub fn take_own_priority(registry: &mut Registry, id: ThreadId) {
     let thread = &mut registry.threads[id];
     if priority != 0 && matches!(thread.priority, Priority::Fixed(_)) {
         (thread.asked.priority, thread.priority) = (priority, Priority::Fixed(priority));
+        thread.own_priority = thread.own_priority.and(Some(priority));
     }
 }
 
 impl Takeover<'_> {
     /// A real-time thread has given itself a priority, which it has put in its slot too.
     pub fn follow_own_priority(&mut self, registry: &mut Registry, id: ThreadId) {
-        if registry.threads[id].is_real_time() {
-            take_own_priority(registry, id);
-            self.real.note_owed(&registry.threads[id]);
-            describe(registry, id);
-        }
-    }
-
-    /// It has put one there to which it has no right.
-    pub fn correct_own_priority(&mut self, registry: &mut Registry, id: ThreadId) {
         if registry.threads[id].is_real_time() {
             take_own_priority(registry, id);
             self.real.note_asked(&registry.threads[id]);
@@ -96,13 +88,10 @@ impl Takeover<'_> {
             && !real.is_real_time()
             && task == thread.task;
         if was_narrowed {
-            thread.region.set_asked(
-                thread.slot(),
-                &Policy {
-                    cpus: real.cpus,
-                    ..asked
-                },
-            );
+            thread.show_asked(&Policy {
+                cpus: real.cpus,
+                ..asked
+            });
         }
         // The affinity has shrunk. If the kernel keeps it narrow when we widen it again, a cpuset
         // did that, and the affinity that the program requested stands.
@@ -257,6 +246,10 @@ impl Takeover<'_> {
             }
         }
         (registry.threads[id].asked, registry.threads[id].declared) = (new, declared);
+        // The thread also calls when it finds that we have written over its own priority.
+        if call.kind == RTLOCK_CALL_SET_POLICY {
+            registry.threads[id].own_priority = None;
+        }
         let result = self.place(registry, id);
         if result.is_err() {
             (registry.threads[id].asked, registry.threads[id].declared) = (old, old_declared);

@@ -180,8 +180,13 @@ impl rtlock_policy {
 
     /// Overwrites it.
     pub fn set(&self, policy: &Policy) {
-        self.policy.store(policy.number() as u32, Relaxed);
         (self.priority).store(policy.priority | policy.deadline_flags << 16, Relaxed);
+        self.set_all_but_priority(policy);
+    }
+
+    /// The same for the slot of a thread that may be giving itself a priority.
+    pub fn set_all_but_priority(&self, policy: &Policy) {
+        self.policy.store(policy.number() as u32, Relaxed);
         self.runtime.store(policy.runtime, Relaxed);
         self.deadline.store(policy.deadline, Relaxed);
         self.period.store(policy.period, Relaxed);

@@ -24,10 +24,13 @@ impl Region {
     }
 
     /// Overwrites what the thread in `slot` has asked for. Only the daemon may call this.
-    pub fn set_asked(&self, slot: &Slot, policy: &Policy) {
+    pub fn set_asked(&self, slot: &Slot, policy: &Policy, with_priority: bool) {
         self.header.policies_written.fetch_add(1, SeqCst);
         fence(SeqCst);
-        slot.asked.set(policy);
+        match with_priority {
+            true => slot.asked.set(policy),
+            false => slot.asked.set_all_but_priority(policy),
+        }
         self.header.policies_written.fetch_add(1, SeqCst);
     }
 
