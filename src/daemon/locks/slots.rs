@@ -36,9 +36,10 @@ impl LockAdapter<'_, '_> {
             section: slot.section(),
             turn: Turn(&slot.turn).read(),
         };
-        let (mut attempts, mut others, first_news) = (0, Vec::new(), read_head().news);
+        let (mut attempts, mut others, mut first_news) = (0, Vec::new(), None);
         loop {
             let (head, mut entries) = (read_head(), Vec::from_iter(slot.used_entries()));
+            let first_news = *first_news.get_or_insert(head.news);
             for (_, entry) in &mut entries {
                 let address = entry.address();
                 others.extend(
