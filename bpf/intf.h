@@ -278,7 +278,7 @@ struct rtlock_call {
 #define RTLOCK_USER_THREADS (RTLOCK_THREADS - 512)	/* the other numbers are for root's threads */
 #define RTLOCK_PROCESSES 32768
 #define RTLOCK_CLAIMS 16384	/* number 0 is "none"; a thread's own claim has its number */
-#define RTLOCK_FIRST_LOAN 12288	/* the claims from here on are the scheduler's, those between the daemon's */
+#define RTLOCK_FIRST_LOAN 10240	/* the claims from here on are the scheduler's, those between the daemon's */
 #define RTLOCK_LOAN_RECORDS 8192
 #define RTLOCK_MAX_SECTION 100000000	/* in nanoseconds, unless the system file says otherwise */
 #define RTLOCK_SHARED_LOCKS 65536	/* mappings of them, in all processes */
@@ -428,7 +428,7 @@ struct rtlock_loan_record {
 	shared_u32 reserved;
 };
 
-/* What BPF counts, for `--stats`. */
+/* What BPF counts on one CPU, for `--stats`. */
 struct rtlock_counts {
 	u64 contended;
 	u64 handoffs;
@@ -442,7 +442,7 @@ struct rtlock_counts {
 	u64 repaired_stalls;
 	u64 repaired_dispatches;
 	u64 common_changes;
-};
+} RTLOCK_OWN_CACHE_LINES;
 
 struct rtlock_cluster {
 	shared_u64 cpus[RTLOCK_CPU_WORDS];

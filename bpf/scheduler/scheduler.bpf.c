@@ -25,7 +25,7 @@ s32 BPF_STRUCT_OPS(rtlock_select_cpu, struct task_struct *p, s32 previous, u64 f
 	if (is_daemon(id))
 		return present_cpu(p, this_cpu());
 	if (!id || !is_real_time(thread_at(id)))
-		return select_fair_cpu(p, previous, flags, !id && !may_hand_off());
+		return select_fair_cpu(p, previous, flags, !id && !waking_holder());
 	return select_home_cpu(p, id, previous);
 }
 
@@ -130,7 +130,7 @@ void BPF_STRUCT_OPS(rtlock_dispatch, s32 cpu, struct task_struct *prev)
 	/* Other CPUs' loans are their own business. */
 	if (c->loans_due) {
 		c->loans_due = false;
-		update_loans();
+		update_loans(0);
 	}
 	send_kicks(cpu);
 	if (READ_ONCE(has_strays))
@@ -204,7 +204,7 @@ void BPF_STRUCT_OPS(rtlock_running, struct task_struct *p)
 	if (c->dispatches_asked++ < MOST_DISPATCHES_ASKED)
 		scx_bpf_kick_cpu(cpu, SCX_KICK_PREEMPT);
 	else
-		__sync_fetch_and_add(&counts.repaired_dispatches, 1);
+		add_to_count(repaired_dispatches, 1);
 }
 
 void BPF_STRUCT_OPS(rtlock_stopping, struct task_struct *p, bool runnable)
@@ -292,7 +292,7 @@ void BPF_STRUCT_OPS(rtlock_set_cpumask, struct task_struct *p, const struct cpum
 	if (id && copy_affinity(p, thread_at(id))) {
 		change_thread(id, CHANGE_ELIGIBILITY);
 		reconsider_loans(id);
-		update_loans();
+		update_loans(id);
 		if (has_slot(thread_at(id)))
 			notify(id, RTLOCK_NOTICE_POLICY);
 		send_kicks(NO_CPU);
@@ -306,7 +306,7 @@ s32 BPF_STRUCT_OPS_SLEEPABLE(rtlock_init_task, struct task_struct *p, struct scx
 	u32 role = inherited_role(p, args->fork);
 
 	if (!task) {
-		__sync_fetch_and_add(&counts.fallbacks, 1);
+		add_to_count(fallbacks, 1);
 	} else {
 		task->pid = p->pid;
 		if (role)

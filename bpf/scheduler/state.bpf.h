@@ -37,7 +37,7 @@ const volatile u32 fair_queue_of[RTLOCK_MAX_CPUS];
 struct rtlock_tables tables;
 
 /* In a map of their own, which the daemon can read without copying the rest. */
-struct rtlock_counts counts SEC(".data.counts");
+struct rtlock_counts counts[RTLOCK_MAX_CPUS] SEC(".bss.counts");
 
 /* For what every CPU reads as it dispatches, and no wake-up or sleep writes. */
 #define __read_mostly SEC(".data.read_mostly")
@@ -64,7 +64,7 @@ struct thread {
 	bool awaits_worker;	/* it does so for a kernel lock that a request worker holds */
 	bool queued;		/* its claims are in their clusters' queues */
 
-	/* Its edges in the wait-for graph, under the common lock. */
+	/* Its edges in the wait-for graph, likewise. */
 	bool loans_only;	/* RTLOCK_EDGE_LOANS_ONLY */
 	bool is_unreported;	/* RTLOCK_WAIT_UNREPORTED */
 	bool loans_stale;
@@ -77,7 +77,7 @@ struct thread {
 	u32 next_waiter;
 	u32 first_hold;
 	u32 first_loan;
-	u32 last_loan;
+	u32 last_pooled_loan;
 	u32 next_stale;
 	u32 depth;		/* these two find cycles: see mark_holders() */
 	u32 ancestor;
@@ -172,6 +172,9 @@ static struct cpu_state cpus[RTLOCK_MAX_CPUS];
 #define cluster_at(id) ELEMENT(tables.clusters, id)
 #define cpu_at(id) ELEMENT(cpus, id)
 
+#define this_cpu() ((s32)bpf_get_smp_processor_id())
+#define add_to_count(name, amount) __sync_fetch_and_add(&ELEMENT(counts, this_cpu())->name, amount)
+
 #define has_cpu(mask, cpu) (*ELEMENT(mask, (u32)(cpu) / 64) >> ((cpu) & 63) & 1)
 
 /* An atomic operation is a full barrier on every architecture only if its result is used. */
@@ -193,6 +196,11 @@ static __always_inline void keep_order(void)
 }
 
 #define for_each_index(i, count) for ((i) = zero; (i) < (count) && can_loop; (i)++)
+
+#define for_each_cpu_in(cpu, word, bits, mask)				\
+	for_each_index(word, nr_cpu_words)				\
+		for ((bits) = *ELEMENT(mask, word);			\
+		     (bits) && ((cpu) = (word) * 64 + lowest_bit(bits), can_loop); (bits) &= (bits) - 1)
 
 static __always_inline bool is_real_time(const struct thread *t)
 {

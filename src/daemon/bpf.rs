@@ -299,9 +299,9 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    /// The map that holds its `rtlock_counts`.
+    /// The map that holds each CPU's `rtlock_counts`.
     pub fn counts(&self) -> Result<MapHandle> {
-        Ok(MapHandle::try_from(&self.skel.maps.data_counts)?)
+        Ok(MapHandle::try_from(&self.skel.maps.bss_counts)?)
     }
 
     /// Says whether a process is under the shim, so that we hear of its threads' policies.

@@ -86,15 +86,13 @@ impl SchedulerCounts {
         let read = |map: &MapHandle| map.lookup(&0_u32.to_ne_bytes(), MapFlags::ANY).ok()?;
         let bytes = self.map.as_ref().and_then(read).unwrap_or_default();
         let count = |at: usize| {
-            bytes
-                .get(at..)?
-                .first_chunk()
-                .copied()
-                .map(u64::from_ne_bytes)
+            let of_cpu = |it: &[u8]| Some(u64::from_ne_bytes(*it.get(at..)?.first_chunk()?));
+            let cpus = bytes.chunks(size_of::<rtlock_counts>());
+            cpus.filter_map(of_cpu).sum::<u64>()
         };
         macro_rules! add {
             ($($name:ident),*) => {$(
-                total.$name += count(offset_of!(rtlock_counts, $name)).unwrap_or(0);
+                total.$name += count(offset_of!(rtlock_counts, $name));
             )*};
         }
         add!(contended, handoffs, lends, fallbacks, common_changes);

@@ -1,6 +1,6 @@
 /*
  * `concurrent SEED`: several CPUs change threads at once, and take turns at random points, also under
- * a lock. After each round the queues must be whole, and the dispatcher's rule must hold.
+ * a lock. After each round the queues and the graph must be whole, the loans right, and the dispatcher's rule must hold.
  */
 #include <stdlib.h>
 #include <ucontext.h>
@@ -14,7 +14,7 @@ static const u64 masks[] = { 0x01, 0x02, 0x0c, 0xf0, 0x03, 0x16, 0xff, 0x10 };
 enum { DISJOINT = 4, SPARE = sizeof masks / sizeof *masks };
 
 static ucontext_t between_rounds, changers[CHANGERS];
-static bool is_in_round, has_finished[CHANGERS], only_wake_and_sleep;
+static bool is_in_round, has_finished[CHANGERS], stays_home, is_calm;
 static int steps, patience;
 
 static u32 below(u32 end)
@@ -35,36 +35,49 @@ static u32 some_cluster(void)
 	return 1 + below(below(3) ? DISJOINT : SPARE);
 }
 
+/* A hand-off could close a cycle, unless it goes to the lowest of a lock's waiters. */
 static void wake(u32 id)
 {
-	if (thread_at(id)->lock) {
-		change_edge(&(struct edge){ .kind = EDGE_WAKE, .thread = id });
-		update_loans();
+	u32 lock = thread_at(id)->lock, holder = hold_at(lock * RTLOCK_HOLDERS)->thread;
+	bool hands_off = holder && lock_at(lock)->key.address + 1 == id;
+
+	if (lock) {
+		change_edge(&(struct edge){ hands_off ? EDGE_HAND_OFF : EDGE_WAKE, id, .holders = { hands_off * holder } });
+		update_loans(id);
 	}
 	change_thread(id, CHANGE_WAKE);
-	if (thread_at(id)->lock)
+	if (thread_at(id)->lock) {
 		change_edge(&(struct edge){ .kind = EDGE_WAKE, .thread = id });
+		update_loans(id);
+	}
 }
 
-/* A holder has a lower number than its waiter, so there is no cycle. */
+/*
+ * A lock's waiters have higher numbers than its address, and its holder at most one more, so there is no cycle.
+ * Waiters may name different holders, as they do around a hand-off. Mostly that is a thread of their own home.
+ */
 static void wait_for_lock(u32 id, enum edge_kind kind)
 {
-	u32 holder = below(id);
+	u32 holder = below(id), address;
 
+	while ((stays_home || below(8)) && holder && thread_at(holder)->home != thread_at(id)->home)
+		holder--;
+	address = stays_home ? holder : holder + below(id - holder) % 3;
 	if (holder)
-		change_edge(&(struct edge){ .kind = kind, .thread = id, .key.address = holder, .holders = { holder } });
+		change_edge(&(struct edge){ .kind = kind, .thread = id, .key.address = address, .holders = { holder } });
+	update_loans(id);
 }
 
 /* A thread's callbacks run one at a time, and so do the daemon's orders, which are the first changer's. */
 static void make_change(void)
 {
 	u32 own = 1 + running_cpu + CHANGERS * below(THREADS / CHANGERS), any = 1 + below(THREADS);
-	u32 choice = only_wake_and_sleep ? 99 : below(running_cpu ? 60 : 20);
+	u32 choice = stays_home ? 99 : below(running_cpu ? 60 : 20);
 	struct rtlock_claim claim = { .rank = below(8), .cluster = some_cluster() };
 
-	if (choice == 0) {
+	if (!is_calm && !below(5)) {
+		wake(own);
 		wait_for_lock(own, EDGE_SLEEP);
-		update_loans();
 		change_thread(own, CHANGE_SLEEP);
 	} else if (choice == 1) {
 		wait_for_lock(any, EDGE_ASLEEP);
@@ -79,9 +92,12 @@ static void make_change(void)
 	} else if (below(2)) {
 		wake(own);
 	} else {
-		change_thread(own, below(4) ? CHANGE_SLEEP : CHANGE_YIELD);
+		change_thread(own, below(4) || !thread_at(own)->ready ? CHANGE_SLEEP : CHANGE_YIELD);
 	}
-	update_loans();
+	if (cpus[running_cpu].loans_due) {
+		cpus[running_cpu].loans_due = false;
+		update_loans(0);
+	}
 }
 
 static void make_changes(void)
@@ -128,11 +144,48 @@ static int check_queue(u32 cluster)
 		for (int cpu = 0; cpu < CPUS; cpu++)
 			if (has_cpu(cluster_at(cluster)->cpus, cpu)) {
 				assert(cpus[cpu].away || cpus[cpu].rank <= claim->rank);
-				assert(!cpus[cpu].partition || (cpus[cpu].partition == cluster && !with_others));
+				assert(!cpus[cpu].partition || (cpus[cpu].partition == cluster && is_self_contained(thread_at(claim->thread))));
 			}
 	}
 	assert(cluster_at(cluster)->last == previous && partition_at(cluster)->queued_with_others == with_others);
 	return count;
+}
+
+/* The best rank among those of the thread's waiters, whose edges must be under the same lock as its holds. */
+static u64 rank_of_waiters(u32 id)
+{
+	u32 partition = unless_merged(thread_at(id)->home), at;
+	u64 best = RTLOCK_RANK_IDLE;
+
+	for (u32 hold = thread_at(id)->first_hold; hold; hold = hold_at(hold)->next) {
+		u32 lock = hold / RTLOCK_HOLDERS;
+
+		assert(hold_at(hold)->thread == id && find_lock(&lock_at(lock)->key, partition) == lock);
+		for (u32 waiter = lock_at(lock)->first_waiter; waiter; waiter = thread_at(waiter)->next_waiter) {
+			assert(thread_at(waiter)->lock == lock && (!partition || thread_at(waiter)->home == partition));
+			for_each_claim(at, waiter)
+				best = claim_at(at)->rank < best ? claim_at(at)->rank : best;
+		}
+	}
+	return best;
+}
+
+static void check_graph(void)
+{
+	u32 holders[SPARE + 1] = {}, at;
+
+	for (u32 id = 1; id <= THREADS; id++) {
+		struct thread *t = thread_at(id);
+		u64 borrowed = RTLOCK_RANK_IDLE;
+
+		for_each_loan(at, t)
+			borrowed = claim_at(at)->rank < borrowed ? claim_at(at)->rank : borrowed;
+		assert(!t->loans_stale && borrowed == rank_of_waiters(id));
+		assert(!t->lock || find_lock(&lock_at(t->lock)->key, is_common_lock(t->lock) ? COMMON : t->home) == t->lock);
+		holders[t->home] += !!t->first_hold;
+	}
+	for (u32 cluster = 0; cluster <= SPARE; cluster++)
+		assert(partition_at(cluster)->holders == holders[cluster]);
 }
 
 static void check(void)
@@ -183,6 +236,7 @@ static void run(int rounds)
 	while (rounds--) {
 		run_round();
 		check();
+		check_graph();
 		follow_links();
 		reuse_spare_cluster();
 	}
@@ -192,7 +246,7 @@ static void go_home(u32 id)
 {
 	wake(id);
 	give_entitlement(id, false, NULL, 0);
-	set_home(id, 1 + id % DISJOINT);
+	set_home(id, 1 + (id - 1) * DISJOINT / THREADS);
 }
 
 int main(int argc, char **argv)
@@ -211,8 +265,9 @@ int main(int argc, char **argv)
 
 	for (u32 id = 1; id <= THREADS; id++)
 		go_home(id);
-	only_wake_and_sleep = true;
+	stays_home = is_calm = true;
 	run(10);
+	is_calm = false;
 	uses = spin_locks[COMMON].uses;
 	run(ROUNDS / 10);
 	assert(spin_locks[COMMON].uses == uses);

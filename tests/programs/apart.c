@@ -1,15 +1,15 @@
 /*
- * `apart GATE`: on every CPU a real-time thread wakes a more urgent one, again and again. It prints "ready" and
- * "done" around each of two such phases, and each time waits for the named pipe GATE to be opened. Before
- * the second, a thread that may use all CPUs has contended with those threads for a mutex.
+ * `apart GATE`: on every CPU a real-time thread wakes two more urgent ones, again and again, while it holds a mutex
+ * that the most urgent wants. It prints "ready" and "done" around each of two such phases, and each time waits for the
+ * named pipe GATE to be opened. Before the second, a thread that may use all CPUs has contended with them for another mutex.
  */
 #include "gate.h"
 
 enum { MOST_CPUS = 64, ROUNDS = 100, CONTENDED_ROUNDS = 10 };
 
-static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static sem_t work[MOST_CPUS], begin[MOST_CPUS], finished;
-static int cpus, rounds, served[MOST_CPUS];
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER, own[MOST_CPUS];
+static sem_t work[MOST_CPUS], lesser_work[MOST_CPUS], begin[MOST_CPUS], finished;
+static int cpus, rounds, served[MOST_CPUS], served_second[MOST_CPUS];
 static bool contends;
 
 static void hold_mutex(void)
@@ -21,8 +21,20 @@ static void hold_mutex(void)
 
 static void *urgent(void *cpu)
 {
-	for (;; served[(long)cpu]++)
+	for (;; served[(long)cpu]++) {
 		sem_wait(&work[(long)cpu]);
+		pthread_mutex_lock(&own[(long)cpu]);
+		pthread_mutex_unlock(&own[(long)cpu]);
+	}
+	return NULL;
+}
+
+static void *medium(void *cpu)
+{
+	for (;;) {
+		sem_wait(&lesser_work[(long)cpu]);
+		CHECK(++served_second[(long)cpu] == served[(long)cpu]);
+	}
 	return NULL;
 }
 
@@ -33,8 +45,11 @@ static void *waker(void *argument)
 		for (int round = 0; round < rounds; round++) {
 			int before = served[cpu];
 
+			pthread_mutex_lock(&own[cpu]);
 			sem_post(&work[cpu]);
-			CHECK(served[cpu] == before + 1 && sched_getcpu() == cpu);
+			sem_post(&lesser_work[cpu]);
+			pthread_mutex_unlock(&own[cpu]);
+			CHECK(served_second[cpu] == before + 1 && sched_getcpu() == cpu);
 			if (contends)
 				hold_mutex();
 			sleep_for(MS);
@@ -76,7 +91,9 @@ int main(int argc, char **argv)
 
 	CHECK(argc == 2 && (cpus = sysconf(_SC_NPROCESSORS_ONLN)) <= MOST_CPUS);
 	for (int cpu = 0; cpu < cpus; cpu++) {
+		pthread_mutex_init(&own[cpu], NULL);
 		start(20, cpu, urgent, cpu);
+		start(15, cpu, medium, cpu);
 		start(10, cpu, waker, cpu);
 	}
 	run_apart(argv[1]);

@@ -90,7 +90,9 @@ static __always_inline void alter_thread(const struct change *change, u32 partit
 	switch (change->kind) {
 	case CHANGE_DESCRIBE:
 		t->flags = change->flags;
+		partition_at(t->home)->holders -= !!t->first_hold;
 		WRITE_ONCE(t->home, is_real_time(t) ? change->cluster : COMMON);
+		partition_at(t->home)->holders += !!t->first_hold;
 		own->cluster = change->cluster;
 		own->thread = own->payer = id;
 		break;
@@ -121,8 +123,8 @@ static __always_inline void alter_thread(const struct change *change, u32 partit
 	if ((change->kind == CHANGE_DESCRIBE || change->kind == CHANGE_PRIORITY) && own->rank != rank)
 		own->arrival = own->rank < rank ? last_among_equals(partition) : first_among_equals(partition);
 	own->sibling = first_extra_claim(t);
-	if (t->last_loan)
-		claim_at(t->last_loan)->sibling = t->entitlement.first_claim;
+	if (t->first_loan)
+		claim_at(last_loan(id))->sibling = t->entitlement.first_claim;
 }
 
 /* An ordinary holder that runs has no use for a lent CPU until it loses its own. */
@@ -140,11 +142,17 @@ static __always_inline u32 partition_of(const struct change *change)
 	return change->thread ? READ_ONCE(thread_at(change->thread)->home) : READ_ONCE(cpu_at(change->cpu)->partition);
 }
 
-/* Whether the change leaves its thread self-contained. */
-static __always_inline bool is_contained(const struct change *change)
+/* Whether it may give its thread a claim on another cluster, or the thread has an entitlement's. */
+static __always_inline bool may_leave_home(const struct change *change)
 {
-	return change->kind != CHANGE_DESCRIBE && change->kind != CHANGE_ENTITLE &&
-	       is_self_contained(thread_at(change->thread));
+	return change->kind == CHANGE_DESCRIBE || change->kind == CHANGE_ENTITLE ||
+	       thread_at(change->thread)->entitlement.first_claim;
+}
+
+/* Whether the holders for which its thread waits must borrow anew. */
+static __always_inline bool changes_loans(const struct change *change)
+{
+	return thread_at(change->thread)->lock && change->kind != CHANGE_SLEEP && change->kind != CHANGE_LOANS;
 }
 
 /* Whether `partition`, whose lock is held, can make the change alone. */
@@ -155,7 +163,8 @@ static __always_inline bool is_for_partition(const struct change *change, u32 pa
 	if (READ_ONCE(partition_at(partition)->state) != SEPARATE)
 		return false;
 	keep_order();
-	if (partition_of(change) != partition || !is_contained(change))
+	if (partition_of(change) != partition || may_leave_home(change) || changes_loans(change) ||
+	    !is_self_contained(thread_at(change->thread)))
 		return false;
 	/* A loan ends a moment before the link that it gave. */
 	link = READ_ONCE(thread_at(change->thread)->link);
@@ -189,7 +198,7 @@ static __always_inline u32 begin_change(s32 changer, const struct change *change
 
 		unqueue_thread(change->thread);
 		alter_thread(change, partition);
-		if (t->lock && change->kind != CHANGE_SLEEP && change->kind != CHANGE_LOANS) {
+		if (changes_loans(change)) {
 			mark_holders(t->lock, 0, 0);
 			cpu_at(changer)->loans_due = true;
 		}
@@ -216,35 +225,38 @@ static __always_inline u32 begin_change(s32 changer, const struct change *change
 }
 
 /* Ends a change under the common lock. */
-static __always_inline void consider_separating(const struct change *change)
+static __always_inline void consider_separating(s32 changer, const struct change *change)
 {
 	u32 home = thread_at(change->thread)->home;
+	struct partition *partition = partition_at(home);
 
 	if (!home)
 		return;
-	counts.common_changes++;
-	if (!is_contained(change))
-		partition_at(home)->contained_changes = 0;
-	else if (++partition_at(home)->contained_changes >= SEPARATE_AFTER && !partition_within(home))
+	ELEMENT(counts, changer)->common_changes++;
+	/* A thread keeps its loans until they are renewed. */
+	if (may_leave_home(change))
+		partition->contained_changes = 0;
+	else if (++partition->contained_changes >= SEPARATE_AFTER && !partition->holders &&
+		 !partitions[COMMON].first_stale && !partition_within(home))
 		separate_if_possible(home);
 }
 
 /*
- * Returns false if it had the wrong lock, or has had to merge a partition. `change` is then what is left to do.
+ * Returns 0 unless it had the wrong lock or has had to merge a partition: then NOT_BEGUN, or a thread that is left to be placed.
  * Global, so that each program verifies the dispatcher once.
  */
-__noinline int try_change(struct change *change)
+__noinline int try_change(const struct change *change)
 {
-	u32 partition, needed, unplaced, last = zero;
+	u32 partition, needed, unplaced = NOT_BEGUN, last = zero;
 	struct partition_lock *held;
 	s32 changer = this_cpu();
 
 	if (!change)
-		return true;
+		return 0;
 	partition = unless_merged(partition_of(change));
 	held = lock_of(partition);
 	if (!held)
-		return true;
+		return 0;
 	bpf_spin_lock(&held->lock);
 	if (partition)
 		needed = is_for_partition(change, partition) ? COMMON : partition;
@@ -256,31 +268,38 @@ __noinline int try_change(struct change *change)
 		unplaced = begin_change(changer, change, partition);
 		while (unplaced && !(needed = partition_needed_to_place(unplaced, partition)) && can_loop)
 			unplaced = place(changer, last = unplaced);
-		if (needed)
-			*change = (struct change){ .kind = CHANGE_LOANS, .thread = unplaced };
-		else if (!partition)
-			consider_separating(change);
+		if (!needed && !partition)
+			consider_separating(changer, change);
 	}
 	bpf_spin_unlock(&held->lock);
-	if (needed)
+	if (needed) {
 		merge_partition(needed);
-	else if (last && thread_at(last)->queued)
+		return unplaced;
+	}
+	if (last && thread_at(last)->queued)
 		note_queued(last);
-	return !needed;
-}
-
-__noinline int retry_change(struct change *change)
-{
-	while (!try_change(change) && can_loop)
-		;
 	return 0;
 }
 
-/* Uses `change` up. Follow it with send_kicks(). */
-static __always_inline void apply(struct change *change)
+__noinline int finish_change(const struct change *change, int left)
 {
-	if (!try_change(change))
-		retry_change(change);
+	struct change rest = { .kind = CHANGE_LOANS };
+
+	while (left && can_loop) {
+		if (left != NOT_BEGUN)
+			rest.thread = left;
+		left = rest.thread ? try_change(&rest) : try_change(change);
+	}
+	return 0;
+}
+
+/* Follow it with send_kicks(). */
+static __always_inline void apply(const struct change *change)
+{
+	int left = try_change(change);
+
+	if (left)
+		finish_change(change, left);
 }
 
 static __always_inline void change_thread(u32 id, enum change_kind kind)

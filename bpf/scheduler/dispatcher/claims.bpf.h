@@ -10,6 +10,9 @@
 
 #include "scheduler/dispatcher/partitions.bpf.h"
 
+/* A thread's last loan has a fixed place, so that a partition needs no free list. Those before it come from a pool. */
+#define last_loan(id) (RTLOCK_CLAIMS - RTLOCK_THREADS + (id))
+
 /* Its loans come before its entitlement. */
 static __always_inline u32 first_extra_claim(const struct thread *t)
 {

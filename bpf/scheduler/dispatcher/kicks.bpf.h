@@ -10,8 +10,6 @@
 
 #include "scheduler/state.bpf.h"
 
-#define this_cpu() ((s32)bpf_get_smp_processor_id())
-
 static __always_inline void queue_kicks(s32 sender, u32 word, u64 bits)
 {
 	__sync_fetch_and_or(ELEMENT(cpu_at(sender)->pending_kicks, word), bits);

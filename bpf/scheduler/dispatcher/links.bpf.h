@@ -121,23 +121,20 @@ static __noinline s32 weakest_cpu(u32 at)
 	/* Kept, not looked up: with `best` as an index the verifier takes over twice as long. */
 	u64 best_rank = zero;
 	u32 best_preference = zero, word;
+	u64 bits;
+	s32 cpu;
 
-	for_each_index(word, nr_cpu_words) {
-		u64 bits = *ELEMENT(cluster_at(claim->cluster)->cpus, word);
+	for_each_cpu_in(cpu, word, bits, cluster_at(claim->cluster)->cpus) {
+		u64 rank = cpu_at(cpu)->rank;
+		u32 preference;
 
-		for (; bits && can_loop; bits &= bits - 1) {
-			s32 cpu = word * 64 + lowest_bit(bits);
-			u64 rank = cpu_at(cpu)->rank;
-			u32 preference;
-
-			if (!outranks(claim, t, cpu))
-				continue;
-			preference = cpu_preference(t, cpu);
-			if (rank > best_rank || (rank == best_rank && preference > best_preference)) {
-				best = cpu;
-				best_rank = rank;
-				best_preference = preference;
-			}
+		if (!outranks(claim, t, cpu))
+			continue;
+		preference = cpu_preference(t, cpu);
+		if (rank > best_rank || (rank == best_rank && preference > best_preference)) {
+			best = cpu;
+			best_rank = rank;
+			best_preference = preference;
 		}
 	}
 	return best;

@@ -2,9 +2,9 @@
 /*
  * The dispatcher's locks.
  *
- * A cluster whose threads only wake and sleep, on CPUs that no other cluster is using, becomes a separate
- * partition. Its own lock then covers its CPUs, its queue and its self-contained threads. The common lock
- * covers all other links and queues, and the wait-for graph. Unbound tasks take neither.
+ * A cluster whose threads wait for nobody outside it, on CPUs that no other cluster is using, becomes a separate
+ * partition. Its own lock then covers its CPUs, its queue, its self-contained threads, and its part of the
+ * wait-for graph. The common lock covers all else. Unbound tasks take neither.
  *
  * BPF may hold only one spin lock at a time. So a change that needs more than a partition has first merges
  * it back, and then begins again under the common lock.
@@ -15,6 +15,9 @@
 
 /* A partition has its cluster's number, and no cluster has this one. */
 #define COMMON 0
+
+/* Of a change that must begin again. */
+#define NOT_BEGUN (-1)
 
 /* Merging takes three locks in a row, so a cluster separates only after this many self-contained changes in a row. */
 #ifndef SEPARATE_AFTER
@@ -32,6 +35,10 @@ struct partition {
 	u32 state;
 	u32 contained_changes;	/* in a row, while it is merged */
 	u32 queued_with_others;	/* how many claims in its queue are not their threads' only ones */
+	u32 holders;		/* how many of its threads hold a lock of the graph */
+	u32 first_stale;	/* the threads whose loans must be worked out again */
+	u32 first_lock;
+	u32 first_free_lock;
 	u64 arrivals;		/* how many threads have gone behind their equals, and how many before them */
 	u64 front_arrivals;
 	u64 cpus[RTLOCK_CPU_WORDS];	/* a copy, because the daemon may give the cluster's number to other CPUs */
@@ -58,11 +65,22 @@ struct {
 #define partition_at(id) ELEMENT(partitions, id)
 #define lock_of(id) ((struct partition_lock *)bpf_map_lookup_elem(&partition_locks, &(u32){ id }))
 
-/* Whether a real-time thread has no claim but its own, and no edge. That can cease only while its home is merged. */
+/* The graph's locks. Each waiter has at most one. Those from LOCKS on are for the partitions, a few for each CPU. */
+#define LOCKS RTLOCK_THREADS
+#define is_common_lock(id) ((id) - 1 < LOCKS - 1)
+
+/*
+ * Whether a real-time thread has no entitlement, and no edge under the common lock. That can cease only while its
+ * home is merged. It has no holds or loans there either, since a cluster separates only when none of its threads has any.
+ */
 static __always_inline bool is_self_contained(const struct thread *t)
 {
-	return !(t->first_loan | t->entitlement.first_claim | t->lock);
+	return !t->entitlement.first_claim && !is_common_lock(t->lock);
 }
+
+/* In graph.bpf.h. */
+static __always_inline void add_free_locks(struct partition *partition, u32 cpu);
+static __always_inline void merge_graph(struct partition *partition);
 
 static __always_inline u32 unless_merged(u32 partition)
 {
@@ -99,11 +117,6 @@ static __noinline bool is_used_only_by(u32 cluster, s32 cpu)
 	return !cpu_at(cpu)->linked || (t->home == cluster && is_self_contained(t));
 }
 
-#define for_each_cpu_in(cpu, word, bits, mask)				\
-	for_each_index(word, nr_cpu_words)				\
-		for ((bits) = *ELEMENT(mask, word);			\
-		     (bits) && ((cpu) = (word) * 64 + lowest_bit(bits), can_loop); (bits) &= (bits) - 1)
-
 /* The last step under the common lock, which must cover all of the cluster. */
 static __noinline void separate_if_possible(u32 cluster)
 {
@@ -119,8 +132,10 @@ static __noinline void separate_if_possible(u32 cluster)
 			return;
 	for_each_index(word, nr_cpu_words)
 		*ELEMENT(separate_cpus, word) |= *ELEMENT(partition->cpus, word) = *ELEMENT(cluster_at(cluster)->cpus, word);
-	for_each_cpu_in(cpu, word, bits, partition->cpus)
+	for_each_cpu_in(cpu, word, bits, partition->cpus) {
 		cpu_at(cpu)->partition = cluster;
+		add_free_locks(partition, cpu);
+	}
 	/* These go on from the common counts, and hand theirs back, so that equals keep their order throughout. */
 	partition->arrivals = partitions[COMMON].arrivals;
 	partition->front_arrivals = partitions[COMMON].front_arrivals;
@@ -136,6 +151,7 @@ static __always_inline void finish_merging(struct partition *partition)
 	u64 bits;
 
 	keep_order();
+	merge_graph(partition);
 	for_each_index(word, nr_cpu_words)
 		*ELEMENT(separate_cpus, word) &= ~*ELEMENT(partition->cpus, word);
 	for_each_cpu_in(cpu, word, bits, partition->cpus)
@@ -145,6 +161,7 @@ static __always_inline void finish_merging(struct partition *partition)
 	if (partition->front_arrivals > common->front_arrivals)
 		common->front_arrivals = partition->front_arrivals;
 	nr_separate--;
+	keep_order();
 	WRITE_ONCE(partition->state, MERGED);
 }
 
@@ -165,27 +182,47 @@ __noinline int merge_partition(u32 id)
 	if (READ_ONCE(partition->state) == MERGING)
 		finish_merging(partition);
 	bpf_spin_unlock(&common->lock);
+	if (READ_ONCE(partitions[COMMON].first_stale))
+		cpu_at(this_cpu())->loans_due = true;
 	return 0;
 }
 
-/* Takes the common lock so that it covers thread `*id` too, which is read under it and may be 0. */
-static __always_inline struct partition_lock *lock_common_with(const u32 *id)
+/* Whether the lock of `partition`, which is held, covers a self-contained thread with this home. */
+static __always_inline bool covers_home(u32 partition, const u32 *home)
 {
-	struct partition_lock *common = lock_of(COMMON);
+	if (!partition)
+		return !unless_merged(*home);
+	if (READ_ONCE(partition_at(partition)->state) != SEPARATE)
+		return false;
+	keep_order();
+	return READ_ONCE(*home) == partition;
+}
 
-	if (!common)
+/* Takes the lock that covers the edges of thread `id`, which may be 0, and says whose it is. NULL if that has just changed. */
+static __always_inline struct partition_lock *try_lock_home_of(u32 id, u32 *partition)
+{
+	const u32 *home = &thread_at(id)->home;
+	struct partition_lock *held = lock_of(*partition = unless_merged(READ_ONCE(*home)));
+
+	if (!held)
 		return NULL;
-	do {
-		u32 home;
-
-		bpf_spin_lock(&common->lock);
-		home = thread_at(*id)->home;
-		if (!unless_merged(home))
-			return common;
-		bpf_spin_unlock(&common->lock);
-		merge_partition(home);
-	} while (can_loop);
+	bpf_spin_lock(&held->lock);
+	if (covers_home(*partition, home)) {
+		/* The verifier forgets which lock this is, and so follows the rest only once. */
+		*partition += zero;
+		return held;
+	}
+	bpf_spin_unlock(&held->lock);
+	merge_partition(*partition ?: READ_ONCE(*home));
 	return NULL;
 }
 
-#define lock_common() lock_common_with(&zero)
+/* The verifier takes several times as long over what follows this loop. */
+static __always_inline struct partition_lock *lock_home_of(u32 id, u32 *partition)
+{
+	struct partition_lock *held;
+
+	while (!(held = try_lock_home_of(id, partition)) && can_loop)
+		;
+	return held;
+}

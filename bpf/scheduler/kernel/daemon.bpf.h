@@ -257,7 +257,7 @@ int take_order(struct rtlock_order *order)
 		if (kind == RTLOCK_ORDER_ENTITLE && (order->flags & ~t->entitlement.flags & RTLOCK_ENTITLED_IN_SECTION))
 			notify(id, RTLOCK_NOTICE_NEWS);
 	}
-	update_loans();
+	update_loans(id);
 	if (kind == RTLOCK_ORDER_FORGET)
 		free_number(id);
 	/* This CPU dispatches when the daemon is done. */

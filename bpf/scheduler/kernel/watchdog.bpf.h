@@ -74,13 +74,13 @@ __noinline int check_parked_thread(u32 id, u64 now)
 	if (stall_reasons & KILLED)
 		notify(id, RTLOCK_NOTICE_DYING);
 	if (daemon_stopped && (flags & (RTLOCK_ENTITLED_AWAY | RTLOCK_ENTITLED_CONFINED))) {
-		__sync_fetch_and_add(&counts.repaired_stalls, 1);
+		add_to_count(repaired_stalls, 1);
 		change_thread(id, CHANGE_LAPSE);
 		notify(id, RTLOCK_NOTICE_LAPSE);
 		send_kicks(NO_CPU);
 	}
 	if (throttled_until && bpf_ktime_get_ns() > throttled_until + SCAN_PERIOD) {
-		__sync_fetch_and_add(&counts.repaired_stalls, 1);
+		add_to_count(repaired_stalls, 1);
 		job_at(id)->throttled_until = 0;
 		change_thread(id, CHANGE_ELIGIBILITY);
 		notify(id, RTLOCK_NOTICE_BUDGET);
@@ -88,7 +88,7 @@ __noinline int check_parked_thread(u32 id, u64 now)
 	}
 	/* A stray that dispatch has missed gets back into its fair queue by running. */
 	if (!needs_link(t) && time_after(now, parked_at + SCAN_PERIOD))
-		__sync_fetch_and_add(&counts.repaired_strays, 1);
+		add_to_count(repaired_strays, 1);
 	else if (!time_after(now, parked_at + STARVED_AFTER) && !(stall_reasons & HOLDS_UP_RCU))
 		return false;
 	force_run(t->last_cpu, id, stall_reasons & HOLDS_UP_RCU);

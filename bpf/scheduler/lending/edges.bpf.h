@@ -147,7 +147,7 @@ static __always_inline u32 connect_to_producers(struct edge *edge, struct wait *
 	edge->loan_kind = RTLOCK_LOAN_PRODUCER;
 	t->may_be_idle = true;
 	t->futex = 0;
-	__sync_fetch_and_add(&counts.lends_to_producers, 1);
+	add_to_count(lends_to_producers, 1);
 	if (!t->producers[0])
 		return connect(edge, wait);
 	for (u32 i = 0; i < RTLOCK_HOLDERS; i++) {
@@ -222,11 +222,11 @@ static __noinline u32 follow_wait(struct task_struct *p, u32 id, enum edge_kind 
 	    ((t->entitlement.flags & RTLOCK_ENTITLED_IN_SECTION) || t->budget || thread_at(holder)->budget))
 		notify(id, RTLOCK_NOTICE_WAIT);
 	if (kind == EDGE_SLEEP && !wait->address) {
-		__sync_fetch_and_add(&counts.lends_in_kernel, holder != 0);
+		add_to_count(lends_in_kernel, holder != 0);
 		t->awaits_worker = !holder && is_request_worker(wait->holders[0]);
 	} else if (kind == EDGE_SLEEP && !(wait->flags & RTLOCK_WAIT_AGAIN)) {
-		__sync_fetch_and_add(&counts.contended, 1);
-		__sync_fetch_and_add(&counts.lends, holder && !edge->loans_only);
+		add_to_count(contended, 1);
+		add_to_count(lends, holder && !edge->loans_only);
 	}
 	return holder;
 }
@@ -241,6 +241,8 @@ __noinline u32 follow_holder(u32 id)
 		return 0;
 	id = follow_wait(p, id, EDGE_ASLEEP);
 	bpf_task_release(p);
+	/* Such an edge is under the common lock, which the first waiter's home may have left meanwhile. */
+	cpu_at(this_cpu())->loans_due |= t->lock != 0;
 	return id;
 }
 
@@ -269,8 +271,16 @@ static __always_inline void note_sleep(struct task_struct *p, struct rtlock_task
 	if ((is_real_time(t) || t->first_hold || t->entitlement.first_claim) &&
 	    may_wait_for_lock(p, contention_in(task))) {
 		begin_wait(id);
-		update_loans();
+		update_loans(id);
 	}
+}
+
+/* The task that runs here, if it could be handing over a lock that real-time threads wait for; or 0. */
+static __always_inline u32 waking_holder(void)
+{
+	u32 id = cpu_at(this_cpu())->current;
+
+	return thread_at(id)->first_hold ? id : 0;
 }
 
 __noinline int remove_edge(u32 id, enum edge_kind kind)
@@ -278,6 +288,8 @@ __noinline int remove_edge(u32 id, enum edge_kind kind)
 	struct edge edge = { .kind = kind, .thread = id };
 	u32 lock = thread_at(id)->lock;
 
+	if (kind == EDGE_HAND_OFF)
+		edge.holders[0] = waking_holder();
 	if (lock_at(lock)->guess)
 		judge_guess(lock);
 	lock = change_edge(&edge);
@@ -287,37 +299,31 @@ __noinline int remove_edge(u32 id, enum edge_kind kind)
 static __always_inline void end_wait(u32 id, enum edge_kind kind)
 {
 	remove_edge(id, kind);
-	update_loans();
+	update_loans(id);
 }
 
-/* Whether the task that runs here could be handing over a lock that real-time threads wait for. */
-static __always_inline bool may_hand_off(void)
-{
-	return thread_at(cpu_at(this_cpu())->current)->first_hold;
-}
-
-/* A waiter with no edge can be next before those that have one. */
-static __noinline void hand_off_to_ordinary(struct task_struct *p, u32 id)
+/* A waiter with no edge can be next before those that have one. Returns whether it is; follow that with update_loans(). */
+static __noinline bool hand_off_to_ordinary(struct task_struct *p, u32 id)
 {
 	struct wait_scratch *scratch = new_scratch(p, EDGE_HAND_OFF, id);
 	struct partition_lock *held;
-	u32 lock;
+	u32 lock, partition;
 
 	if (!scratch)
-		return;
+		return false;
 	locate_wait(p, &scratch->contention, &scratch->wait);
 	if (!is_handed_lock(p, &scratch->contention, scratch->wait.futex))
-		return;
+		return false;
 	identify_lock(p, &scratch->wait, &scratch->edge);
-	if (!(held = lock_common()))
-		return;
-	lock = find_lock(&scratch->edge.key);
+	if (!(held = lock_home_of(scratch->edge.holders[0] = waking_holder(), &partition)))
+		return false;
+	lock = find_lock(&scratch->edge.key, partition);
 	bpf_spin_unlock(&held->lock);
-	if (lock && (scratch->edge.thread = id ?: bind_task(p->pid, RTLOCK_USER_THREADS))) {
-		judge_guess(lock);
-		begin_guess(change_edge(&scratch->edge), 0, p->pid);
-		update_loans();
-	}
+	if (!lock || !(scratch->edge.thread = id ?: bind_task(p->pid, RTLOCK_USER_THREADS)))
+		return false;
+	judge_guess(lock);
+	begin_guess(change_edge(&scratch->edge), 0, p->pid);
+	return true;
 }
 
 /* `p` is being woken, in the waker's context. `id` is its number, or 0. */
@@ -326,10 +332,10 @@ static __always_inline void note_wake_up(struct task_struct *p, struct rtlock_ta
 	struct thread *t = thread_at(id);
 
 	if (!t->lock) {
-		if (may_hand_off())
-			hand_off_to_ordinary(p, id);
+		if (waking_holder() && hand_off_to_ordinary(p, id))
+			update_loans(id);
 	} else if (is_handed_lock(p, contention_in(task), t->futex)) {
-		__sync_fetch_and_add(&counts.handoffs, t->futex != 0);
+		add_to_count(handoffs, t->futex != 0);
 		end_wait(id, EDGE_HAND_OFF);
 	} else {
 		end_wait(id, EDGE_WAKE);

@@ -2,7 +2,11 @@
 /*
  * The wait-for graph. A sleeping waiter has an edge to its lock, and the lock has one to each of
  * its holders. So a hand-off changes one edge, however many wait. A lock exists here only while
- * somebody sleeps for it. Everything here needs the common lock.
+ * somebody sleeps for it.
+ *
+ * A separate partition has the edges among its own threads, under its own lock. For a moment a lock can
+ * so exist twice, if a thread elsewhere has overtaken a woken waiter. The next wait or hand-off that
+ * involves both sides merges the partitions, and with them the two.
  *
  * Linux 6.12 allows eight frames on the stack, and the calls from ops.quiescent to here use all.
  */
@@ -10,8 +14,7 @@
 
 #include "scheduler/dispatcher/partitions.bpf.h"
 
-/* Each waiter has at most one lock. */
-#define LOCKS RTLOCK_THREADS
+#define LOCKS_PER_CPU (LOCKS / RTLOCK_MAX_CPUS)
 #define LOCK_BUCKETS 1024
 
 struct lock {
@@ -29,17 +32,23 @@ struct hold {
 	u16 next;		/* of that thread */
 };
 
-struct lock locks[LOCKS];
-struct hold holds[LOCKS * RTLOCK_HOLDERS];
+struct lock locks[2 * LOCKS] RTLOCK_OWN_CACHE_LINES;
+struct hold holds[2 * LOCKS * RTLOCK_HOLDERS] RTLOCK_OWN_CACHE_LINES;
 static u32 lock_buckets[LOCK_BUCKETS];
-static u32 first_free_lock, locks_used, guesses_begun;
+static u32 locks_used, guesses_begun;
 
-/* The threads whose loans must be worked out again. */
-static u32 first_stale;
+_Static_assert(2 * LOCKS * RTLOCK_HOLDERS <= 1 << 16, "a hold's number must fit in `next`");
 
 #define lock_at(id) ELEMENT(locks, id)
 #define hold_at(id) ELEMENT(holds, id)
-#define bucket_of(key) ELEMENT(lock_buckets, ((key)->address * 0x9e3779b97f4a7c15ULL) >> 54)
+
+/* A partition has few locks, and one bucket. */
+static __always_inline u32 *bucket_of(const struct rtlock_lock_key *key, u32 partition)
+{
+	if (partition)
+		return &partition_at(partition)->first_lock;
+	return ELEMENT(lock_buckets, (key->address * 0x9e3779b97f4a7c15ULL) >> 54);
+}
 
 /* A lock's holds are filled from the first, with no gap. */
 #define for_each_hold(at, lock)								\
@@ -53,9 +62,11 @@ static __always_inline void mark_stale(u32 id, u32 depth, u32 ancestor)
 	t->depth = depth;
 	t->ancestor = ancestor;
 	if (!t->loans_stale) {
+		struct partition *partition = partition_at(unless_merged(t->home));
+
 		t->loans_stale = true;
-		t->next_stale = first_stale;
-		first_stale = id;
+		t->next_stale = partition->first_stale;
+		partition->first_stale = id;
 	}
 }
 
@@ -79,6 +90,7 @@ static __always_inline void drop_hold(u32 at)
 
 	if (before == at) {
 		t->first_hold = hold->next;
+		partition_at(t->home)->holders -= !t->first_hold;
 	} else {
 		while (before && hold_at(before)->next != at && can_loop)
 			before = hold_at(before)->next;
@@ -100,27 +112,43 @@ static __noinline void drop_holds(u32 lock)
 
 static __always_inline void add_hold(u32 at, u32 id)
 {
+	struct thread *t = thread_at(id);
+
+	partition_at(t->home)->holders += !t->first_hold;
 	hold_at(at)->thread = id;
-	hold_at(at)->next = thread_at(id)->first_hold;
-	thread_at(id)->first_hold = at;
+	hold_at(at)->next = t->first_hold;
+	t->first_hold = at;
 }
 
-static __noinline u32 find_lock(const struct rtlock_lock_key *key)
+static __noinline u32 find_lock(const struct rtlock_lock_key *key, u32 partition)
 {
 	u32 at;
 
-	for (at = *bucket_of(key); at && can_loop; at = lock_at(at)->next)
+	for (at = *bucket_of(key, partition); at && can_loop; at = lock_at(at)->next)
 		if (lock_at(at)->key.address == key->address && lock_at(at)->key.space == key->space)
 			return at;
 	return 0;
 }
 
-static __always_inline u32 add_lock(const struct rtlock_lock_key *key)
+static __always_inline void free_lock(struct partition *partition, u32 id)
 {
-	u32 id = first_free_lock ?: ++locks_used, *bucket = bucket_of(key);
+	lock_at(id)->next = partition->first_free_lock;
+	partition->first_free_lock = id;
+}
+
+static __always_inline void add_free_locks(struct partition *partition, u32 cpu)
+{
+	for (u32 i = 0; i < LOCKS_PER_CPU; i++)
+		free_lock(partition, LOCKS + cpu * LOCKS_PER_CPU + i);
+}
+
+/* A separate partition must have a free one. */
+static __always_inline u32 add_lock(const struct rtlock_lock_key *key, u32 partition)
+{
+	u32 id = partition_at(partition)->first_free_lock ?: ++locks_used, *bucket = bucket_of(key, partition);
 	struct lock *lock = lock_at(id);
 
-	first_free_lock = lock->next;
+	partition_at(partition)->first_free_lock = lock->next;
 	lock->key = *key;
 	lock->guess = 0;
 	lock->next = *bucket;
@@ -128,10 +156,10 @@ static __always_inline u32 add_lock(const struct rtlock_lock_key *key)
 	return id;
 }
 
-static __always_inline void remove_lock(u32 id)
+static __always_inline void remove_lock(u32 id, u32 partition)
 {
 	struct lock *lock = lock_at(id);
-	u32 *bucket = bucket_of(&lock->key), before = *bucket;
+	u32 *bucket = bucket_of(&lock->key, partition), before = *bucket;
 
 	drop_holds(id);
 	lock->guess = 0;
@@ -142,8 +170,7 @@ static __always_inline void remove_lock(u32 id)
 			before = lock_at(before)->next;
 		lock_at(before)->next = lock->next;
 	}
-	lock->next = first_free_lock;
-	first_free_lock = id;
+	free_lock(partition_at(partition), id);
 }
 
 static __always_inline void add_waiter(u32 lock, u32 id)
@@ -154,7 +181,7 @@ static __always_inline void add_waiter(u32 lock, u32 id)
 }
 
 /* Returns the lock that the thread waited for, if others still do. */
-static __noinline u32 remove_waiter(u32 id)
+static __noinline u32 remove_waiter(u32 id, u32 partition)
 {
 	struct thread *t = thread_at(id);
 	u32 lock = t->lock, before = lock_at(lock)->first_waiter;
@@ -169,8 +196,44 @@ static __noinline u32 remove_waiter(u32 id)
 	}
 	if (lock_at(lock)->first_waiter)
 		return lock;
-	remove_lock(lock);
+	remove_lock(lock, partition);
 	return 0;
+}
+
+static __always_inline void move_to_common(u32 from)
+{
+	struct lock *lock = lock_at(from);
+	u32 to = find_lock(&lock->key, COMMON), at;
+
+	if (!to) {
+		to = add_lock(&lock->key, COMMON);
+		lock_at(to)->name = lock->name;
+		lock_at(to)->kind = lock->kind;
+		for_each_hold(at, from)
+			add_hold(to * RTLOCK_HOLDERS + at % RTLOCK_HOLDERS, hold_at(at)->thread);
+	}
+	while ((at = lock->first_waiter) && can_loop) {
+		lock->first_waiter = thread_at(at)->next_waiter;
+		add_waiter(to, at);
+	}
+	drop_holds(from);
+	mark_holders(to, 0, 0);
+}
+
+static __always_inline void merge_graph(struct partition *partition)
+{
+	u32 at;
+
+	while ((at = partition->first_lock) && can_loop) {
+		partition->first_lock = lock_at(at)->next;
+		move_to_common(at);
+	}
+	partition->first_free_lock = 0;
+	while ((at = partition->first_stale) && can_loop) {
+		partition->first_stale = thread_at(at)->next_stale;
+		thread_at(at)->next_stale = partitions[COMMON].first_stale;
+		partitions[COMMON].first_stale = at;
+	}
 }
 
 enum edge_kind {
@@ -187,7 +250,7 @@ struct edge {
 	u32 thread;
 	struct rtlock_lock_key key;	/* a waking thread's own lock comes first */
 	struct rtlock_lock_key name;
-	u32 holders[RTLOCK_HOLDERS];	/* with none, the lock keeps those that it has */
+	u32 holders[RTLOCK_HOLDERS];	/* with none, the lock keeps those that it has. Of a hand-off: the waker */
 	u32 loan_kind;
 	u32 guess;		/* of a turn */
 	bool loans_only;
@@ -201,9 +264,9 @@ static __always_inline void replace_holders(u32 lock, u32 id)
 		add_hold(lock * RTLOCK_HOLDERS, id);
 }
 
-static __always_inline void add_edge(const struct edge *edge)
+static __always_inline void add_edge(const struct edge *edge, u32 partition)
 {
-	u32 id = find_lock(&edge->key) ?: add_lock(&edge->key), i;
+	u32 id = find_lock(&edge->key, partition) ?: add_lock(&edge->key, partition), i;
 	struct hold *first = hold_at(id * RTLOCK_HOLDERS);
 	struct lock *lock = lock_at(id);
 	/* A successor that the waiter heard of may have lost the lock since, and wait for it again. */
@@ -237,21 +300,67 @@ static __always_inline void hand_over(u32 id, u32 successor)
 		replace_holders(id, successor);
 }
 
-/* The one way to change the graph. Follow it with update_loans(). Returns the lock that others still wait for. */
-__noinline int change_edge(const struct edge *edge)
+#define for_each_named(id, i, edge) \
+	for ((i) = zero; (i) < RTLOCK_HOLDERS && ((id) = *ELEMENT((edge)->holders, i)) && can_loop; (i)++)
+
+/* Whether the edge is of a kind that a partition can have. Guesses and traces have common tables, and a budget means more loans. */
+static __always_inline bool suits_partition(const struct edge *edge)
 {
+	struct thread *t = thread_at(edge->thread);
+
+	if (edge->kind != EDGE_SLEEP)
+		return edge->kind == EDGE_WAKE || (edge->kind == EDGE_HAND_OFF && t->lock);
+	return edge->holders[0] && edge->loan_kind != RTLOCK_LOAN_GUESS && !t->wait_traced && !t->budget;
+}
+
+/* A partition that must merge before `partition`, whose lock covers the edge's thread, can change it; or COMMON. */
+static __noinline u32 partition_needed_for_edge(const struct edge *edge, u32 partition)
+{
+	struct thread *t = thread_at(edge->thread);
+	u32 holder, i, needed;
+
+	if (partition && (!suits_partition(edge) || !is_self_contained(t) ||
+			  (edge->kind == EDGE_SLEEP && !partition_at(partition)->first_free_lock)))
+		return partition;
+	for_each_named(holder, i, edge) {
+		t = thread_at(holder);
+		if ((needed = partition ? partition * (t->home != partition || !is_self_contained(t)) : unless_merged(t->home)))
+			return needed;
+	}
+	return COMMON;
+}
+
+/* Clusters that wait for each other would only separate to merge again. */
+static __always_inline void put_off_separating(const struct edge *edge)
+{
+	u32 home = thread_at(edge->thread)->home, other = thread_at(edge->holders[0])->home;
+
+	if (edge->kind == EDGE_SLEEP && (home != other || !suits_partition(edge)))
+		partition_at(home)->contained_changes = partition_at(other)->contained_changes = 0;
+}
+
+/* Returns the lock that others still wait for, or NOT_BEGUN if it had the wrong lock or has had to merge a partition. */
+__noinline int try_change_edge(const struct edge *edge)
+{
+	u32 lock = 0, partition, needed;
 	struct partition_lock *held;
 	struct thread *t;
-	u32 lock = 0;
 
-	/* A thread that gets an edge is no longer self-contained. */
-	if (!edge || !(held = lock_common_with(edge->kind <= EDGE_ASLEEP ? &edge->thread : &zero)))
-		return 0;
+	if (!edge || !(held = try_lock_home_of(edge->thread, &partition)))
+		return NOT_BEGUN;
 	t = thread_at(edge->thread);
+	if ((partition || nr_separate) && (needed = partition_needed_for_edge(edge, partition))) {
+		bpf_spin_unlock(&held->lock);
+		merge_partition(needed);
+		return NOT_BEGUN;
+	}
+	if (!partition)
+		put_off_separating(edge);
+	partition += zero;
 	if (t->lock)
-		lock = remove_waiter(edge->thread);
+		lock = remove_waiter(edge->thread, partition);
 	else if (edge->kind == EDGE_HAND_OFF || edge->kind == EDGE_TURN)
-		lock = find_lock(&edge->key);
+		lock = find_lock(&edge->key, partition);
 	if (lock && edge->kind == EDGE_HAND_OFF)
 		hand_over(lock, edge->thread);
 	else if (lock && edge->kind == EDGE_TURN && lock_at(lock)->guess == edge->guess)
@@ -259,10 +368,20 @@ __noinline int change_edge(const struct edge *edge)
 	if (lock)
 		mark_holders(lock, 0, 0);
 	if (edge->kind == EDGE_SLEEP || (edge->kind == EDGE_ASLEEP && !t->ready))
-		add_edge(edge);
+		add_edge(edge, partition);
 	/* The waiters find their other holders again when they next wake. */
 	while (edge->kind == EDGE_DEATH && t->first_hold && can_loop)
 		drop_holds(t->first_hold / RTLOCK_HOLDERS);
 	bpf_spin_unlock(&held->lock);
 	return lock;
+}
+
+/* The one way to change the graph. Follow it with update_loans(). Returns the lock that others still wait for. */
+static __always_inline u32 change_edge(const struct edge *edge)
+{
+	int lock;
+
+	while ((lock = try_change_edge(edge)) == NOT_BEGUN && can_loop)
+		;
+	return lock == NOT_BEGUN ? 0 : lock;
 }

@@ -135,7 +135,7 @@ static __always_inline void count_failure(struct guess *guess, u32 failures)
 	struct history *history = history_of(guess->name);
 	u64 delay = 2 * (bpf_ktime_get_ns() - guess->began_at);
 
-	__sync_fetch_and_add(&counts.failed_guesses, 1);
+	add_to_count(failed_guesses, 1);
 	history->failures += failures;
 	if (delay > history->delay)
 		history->delay = delay;
@@ -259,7 +259,7 @@ __noinline u64 take_turn(u32 id, u64 now)
 		change_edge(&edge);
 	if (edge.holders[0]) {
 		if (!guess->has_lent)
-			__sync_fetch_and_add(&counts.lends_by_guess, 1);
+			add_to_count(lends_by_guess, 1);
 		guess->has_lent = true;
 	}
 	if (is_spent) {
@@ -283,7 +283,7 @@ static int on_timer(void *map, u32 *lock, struct guess *guess)
 {
 	__sync_lock_test_and_set(&guess->due_at, 0);
 	expire_timer(*lock, guess);
-	update_loans();
+	update_loans(0);
 	send_kicks(NO_CPU);
 	return 0;
 }

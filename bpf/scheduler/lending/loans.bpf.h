@@ -27,20 +27,33 @@ static __always_inline bool covers(const struct rtlock_claim *a, const struct rt
 	return a->rank <= b->rank && (a->payer == b->payer || !thread_at(a->payer)->budget);
 }
 
-static __always_inline u32 new_loan(struct thread *t)
+static __always_inline u32 new_pooled_loan(struct thread *t)
 {
 	u32 at = first_free_loan;
 
+	/* A waiter is just getting a budget, which will merge the partition and renew these loans. */
+	if (unless_merged(t->home))
+		return 0;
 	if (at) {
 		first_free_loan = claim_at(at)->sibling;
-	} else if (loans_used < RTLOCK_CLAIMS - RTLOCK_FIRST_LOAN) {
+	} else if (RTLOCK_FIRST_LOAN + loans_used < last_loan(0)) {
 		at = RTLOCK_FIRST_LOAN + loans_used++;
 	} else {
-		__sync_fetch_and_add(&counts.fallbacks, 1);
+		__sync_fetch_and_add(&counts->fallbacks, 1);
 		return 0;
 	}
-	if (!t->first_loan)
-		t->last_loan = at;
+	if (!t->last_pooled_loan)
+		t->last_pooled_loan = at;
+	return at;
+}
+
+static __always_inline u32 new_loan(u32 id)
+{
+	struct thread *t = thread_at(id);
+	u32 at = t->first_loan ? new_pooled_loan(t) : last_loan(id + zero);
+
+	if (!at)
+		return 0;
 	claim_at(at)->sibling = first_extra_claim(t);
 	t->first_loan = at;
 	return at;
@@ -77,7 +90,7 @@ static __noinline void borrow(u32 id, const struct rtlock_claim *lent, u32 lock)
 		if (covers(loan, lent))
 			return;
 	}
-	if (!is_loan(at) && !(at = new_loan(t)))
+	if (!is_loan(at) && !(at = new_loan(id)))
 		return;
 	loan = claim_at(at);
 	loan->rank = lent->rank;
@@ -163,11 +176,11 @@ static __always_inline void collect_loans(u32 id)
 	u32 hold;
 
 	unqueue_thread(id);
-	if (t->first_loan) {
-		claim_at(t->last_loan)->sibling = first_free_loan;
+	if (t->last_pooled_loan) {
+		claim_at(t->last_pooled_loan)->sibling = first_free_loan;
 		first_free_loan = t->first_loan;
 	}
-	t->first_loan = t->last_loan = 0;
+	t->first_loan = t->last_pooled_loan = 0;
 	t->loans_traced = false;
 	for (hold = t->first_hold; hold && can_loop; hold = hold_at(hold)->next)
 		borrow_from_waiters(id, hold / RTLOCK_HOLDERS);
@@ -193,26 +206,26 @@ static __always_inline bool runs_unaided(u32 id)
 	       cpu_at(t->link)->rank == claim_at(id)->rank && cpu_at(t->link)->cluster == claim_at(id)->cluster;
 }
 
-/* Works out one stale thread's loans. Returns it, out of the queues, if it must be placed again. */
-__noinline u32 renew_loans(void)
+/* Works out the loans of one stale thread under the lock that covers `near`. Returns it, out of the queues, if it must be placed again. */
+__noinline u32 renew_loans(u32 near)
 {
 	u64 now = has_traced ? bpf_ktime_get_ns() : 0;
-	struct partition_lock *held = lock_common_with(&first_stale);
-	u32 id, notices = 0;
+	u32 id, partition, notices = 0;
+	struct partition_lock *held = try_lock_home_of(near, &partition);
 	struct rtlock_job *job;
 	struct thread *t;
 	bool was_traced, had_loans, must_place;
 
 	if (!held)
 		return 0;
-	id = first_stale;
+	id = partition_at(partition)->first_stale;
 	if (!id) {
 		bpf_spin_unlock(&held->lock);
 		return 0;
 	}
 	t = thread_at(id);
 	job = job_at(id);
-	first_stale = t->next_stale;
+	partition_at(partition)->first_stale = t->next_stale;
 	t->loans_stale = false;
 	was_traced = t->loans_traced;
 	had_loans = t->first_loan;
@@ -247,24 +260,38 @@ static __always_inline void ask_for_affinity(u32 id)
 		notify(id, RTLOCK_NOTICE_AFFINITY);
 }
 
-__noinline int update_all_loans(void)
+/* A merge moves a partition's stale threads to the common list. It separates again only once that is empty. */
+static __always_inline bool may_have_stale(u32 near)
 {
-	while (READ_ONCE(first_stale) && can_loop) {
-		u32 id = renew_loans();
+	u32 partition = unless_merged(READ_ONCE(thread_at(near)->home));
+
+	if (READ_ONCE(partition_at(partition)->first_stale))
+		return true;
+	if (!partition)
+		return false;
+	keep_order();
+	return READ_ONCE(partition_at(partition)->state) != SEPARATE;
+}
+
+__noinline int update_all_loans(u32 near)
+{
+	do {
+		u32 id = renew_loans(near);
 
 		if (id) {
 			change_thread(id, CHANGE_LOANS);
 			ask_for_affinity(id);
 			unpin(id);
 		}
-	}
+	} while (may_have_stale(near) && can_loop);
 	return 0;
 }
 
 /* For a thread whose affinity has changed. Follow it with update_loans(). */
 __noinline int reconsider_loans(u32 id)
 {
-	struct partition_lock *held = lock_common();
+	u32 partition;
+	struct partition_lock *held = lock_home_of(id, &partition);
 
 	if (!held)
 		return 0;
@@ -274,9 +301,9 @@ __noinline int reconsider_loans(u32 id)
 	return 0;
 }
 
-/* Brings all loans up to date with the graph. Follow it with send_kicks(). */
-static __always_inline void update_loans(void)
+/* Brings the loans up to date after a change to thread `near`, or with 0 under the common lock. Follow it with send_kicks(). */
+static __always_inline void update_loans(u32 near)
 {
-	if (READ_ONCE(first_stale))
-		update_all_loans();
+	if (may_have_stale(near))
+		update_all_loans(near);
 }

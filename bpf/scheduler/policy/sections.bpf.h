@@ -157,7 +157,7 @@ static __noinline bool defers_preemption(u32 id, s32 cpu)
 	if (now - c->deferred_at < DEFERRAL_TIMEOUT)
 		return true;
 	stalled_at = READ_ONCE(tables.events_settled) + 1;
-	__sync_fetch_and_add(&counts.repaired_stalls, 1);
+	add_to_count(repaired_stalls, 1);
 	return false;
 }
 
