@@ -74,6 +74,8 @@ pub enum Trait {
     /// A more urgent request may take a lock ahead of the waiter that was woken for it. On a kernel
     /// the threads keep such a queue themselves.
     Overtakes,
+    /// On a kernel a waiter finds its own turn, so a grant shows only once that waiter runs.
+    TakesOwnTurn,
     /// Its invariants and bound cover nested sections, and so sets of locks too.
     Nests,
     /// A section takes its turn for all locks that it may go on to.
@@ -136,7 +138,8 @@ impl Spec {
         const BOOST_NP: &[Trait] = &[Boosted(Among::Unjudged), NonPreemptiveSection];
         const RETRY: &[Trait] = &[Withdraws, NonPreemptiveSection];
         let (queue, traits): (Queue, &[Trait]) = match protocol {
-            P::Raw | P::LockTicket | P::LockMcs => (Fifo, &[Nests]),
+            P::Raw => (Fifo, &[Nests]),
+            P::LockTicket | P::LockMcs => (Fifo, &[Nests, TakesOwnTurn]),
             P::Pcp => (
                 Unjudged,
                 &[Inherits, BlocksOnce, Withholds, Nests, DeadlockFree],

@@ -31,8 +31,11 @@ pub fn hand_over(world: &World, lock: &Lock) -> Option<Finding> {
         {
             return None;
         }
-        let (thread, _) = waiters.find(|(_, request)| request.queued().is_some())?;
-        return Some(breach(thread));
+        let queued = waiters.filter_map(|(thread, request)| Some((request.queued()?, thread)));
+        let (_, first) = queued.min_by_key(|(since, _)| *since)?;
+        let has_its_turn =
+            lock.spec.has(Trait::TakesOwnTurn) && !world.is_simulation() && first.cpu.is_none();
+        return (!has_its_turn).then(|| breach(first));
     }
     // Somebody must be woken. One that was woken before may now sleep in a signal handler.
     let (thread, _) = waiters

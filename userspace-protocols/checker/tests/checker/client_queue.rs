@@ -1,4 +1,5 @@
-//! The default protocol on a kernel, where a trace has no issues, grants or loans.
+//! The queues that threads keep by themselves on a kernel. A trace of the default protocol has no
+//! issues, grants or loans.
 
 use rtlock_checker::Rule;
 use rtlock_model::Protocol;
@@ -97,4 +98,21 @@ fn where_the_daemon_keeps_the_queue_its_events_count() {
     let script = "0: run c 0; call c x; acquire c x; run b 1; ask b x; sleep b; \
         run a 2; call a x; sleep a | 1: unlock c x; grant b x; issue a x; run b 1; acquire b x";
     assert_eq!(kernel(3, "210").broken(script), []);
+}
+
+#[test]
+fn a_ticket_lock_stays_free_only_for_a_spinner_that_is_preempted() {
+    let broken = |protocol, meanwhile| {
+        let script = format!(
+            "0: run d 0; call d x; acquire d x; run b 1; call b x; issue b x; run c 2; call c x; issue c x \
+            | 1: {meanwhile} unlock d x | 9: sleep a; run b 1; grant b x; acquire b x"
+        );
+        let stage = stage(protocol, 4, 1, "1120").on_kernel();
+        stage.broken(&script).contains(&Rule::HandOver)
+    };
+    for protocol in [Protocol::LockTicket, Protocol::LockMcs] {
+        assert!(!broken(protocol, "run a 1;"));
+        assert!(broken(protocol, "run a 3;"));
+    }
+    assert!(broken(Protocol::Raw, "run a 1;"));
 }
