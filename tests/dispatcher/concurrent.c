@@ -249,6 +249,25 @@ static void go_home(u32 id)
 	set_home(id, 1 + (id - 1) * DISJOINT / THREADS);
 }
 
+/* A chain of more locks than the partition has makes it merge, and still lends to its end. */
+static void outgrow_partition(void)
+{
+	for (u32 id = 1; id <= THREADS; id++) {
+		wake(id);
+		set_home(id, 1);
+	}
+	for (int i = 0; i < SEPARATE_AFTER; i++)
+		change_thread(1, CHANGE_YIELD);
+	for (u32 id = 2; id <= THREADS; id++) {
+		assert((partitions[1].state == SEPARATE) == (id <= 2 + LOCKS_PER_CPU));
+		change_edge(&(struct edge){ .kind = EDGE_SLEEP, .thread = id, .key.address = id, .holders = { id - 1 } });
+		update_loans(id);
+		change_thread(id, CHANGE_SLEEP);
+		check();
+		check_graph();
+	}
+}
+
 int main(int argc, char **argv)
 {
 	unsigned uses;
@@ -271,4 +290,5 @@ int main(int argc, char **argv)
 	uses = spin_locks[COMMON].uses;
 	run(ROUNDS / 10);
 	assert(spin_locks[COMMON].uses == uses);
+	outgrow_partition();
 }
