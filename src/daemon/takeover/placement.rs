@@ -122,9 +122,10 @@ impl Takeover<'_> {
             take_from_kernel(registry, id, was_real_time)?;
             widen(&mut registry.threads[id])?;
         }
-        // While it was in one of the kernel's classes, BPF saw none of its news.
+        // While it was in one of the kernel's classes, BPF saw neither its news nor whom it sleeps for.
         let slot = registry.threads[id].slot();
-        if slot.status.news.load(SeqCst) != slot.news_seen.load(SeqCst) {
+        let has_news = slot.status.news.load(SeqCst) != slot.news_seen.load(SeqCst);
+        if has_news || slot.section().is_waiting() && slot.section().entries() != 0 {
             self.unread.push(id);
         }
         self.quanta.join(registry, id);

@@ -43,7 +43,7 @@ fn smoke_it_never_runs_while_real_time_threads_contend() {
 #[test]
 fn it_reads_a_request_that_was_made_outside_the_scheduler() {
     let _machine = Machine::scheduled();
-    for protocol in ["pcp", "omlp-clustered", "fmlp-plus", "migratory-pi"] {
+    for protocol in ["pcp", "omlp-clustered", "pip", "migratory-pi"] {
         let said = succeed(preloaded("real_fifo").env("RTLOCK_PROTOCOL", protocol));
         assert_eq!(said, "0 were late\n", "{protocol}");
     }
