@@ -224,7 +224,7 @@ static __always_inline u32 begin_change(s32 changer, const struct change *change
 	return cpu == NO_CPU ? unplaced : unplaced | refill(changer, cpu, change->kind == CHANGE_YIELD);
 }
 
-/* Ends a change under the common lock. */
+/* Ends a change under the common lock. A stale thread may still have loans, though it holds nothing. */
 static __always_inline void consider_separating(s32 changer, const struct change *change)
 {
 	u32 home = thread_at(change->thread)->home;
@@ -233,7 +233,6 @@ static __always_inline void consider_separating(s32 changer, const struct change
 	if (!home)
 		return;
 	ELEMENT(counts, changer)->common_changes++;
-	/* A thread keeps its loans until they are renewed. */
 	if (may_leave_home(change))
 		partition->contained_changes = 0;
 	else if (++partition->contained_changes >= SEPARATE_AFTER && !partition->holders &&

@@ -293,7 +293,7 @@ __noinline int remove_edge(u32 id, enum edge_kind kind)
 	if (lock_at(lock)->guess)
 		judge_guess(lock);
 	lock = change_edge(&edge);
-	return lock_at(lock)->guess ? begin_guess(lock, 0, thread_at(id)->pid) : 0;
+	return lock && lock_at(lock)->guess ? begin_guess(lock, 0, thread_at(id)->pid) : 0;
 }
 
 static __always_inline void end_wait(u32 id, enum edge_kind kind)

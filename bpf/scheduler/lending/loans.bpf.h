@@ -14,7 +14,7 @@
 static u32 first_free_loan, loans_used;
 
 /* Whether any wait has been traced yet. The clock cannot be read under the lock, and costs time. */
-static bool has_traced;
+static bool has_traced __read_mostly;
 
 #define is_loan(at) ((at) >= RTLOCK_FIRST_LOAN)
 
@@ -50,6 +50,7 @@ static __always_inline u32 new_pooled_loan(struct thread *t)
 static __always_inline u32 new_loan(u32 id)
 {
 	struct thread *t = thread_at(id);
+	/* Without `zero` the verifier takes a third longer. */
 	u32 at = t->first_loan ? new_pooled_loan(t) : last_loan(id + zero);
 
 	if (!at)
@@ -206,7 +207,10 @@ static __always_inline bool runs_unaided(u32 id)
 	       cpu_at(t->link)->rank == claim_at(id)->rank && cpu_at(t->link)->cluster == claim_at(id)->cluster;
 }
 
-/* Works out the loans of one stale thread under the lock that covers `near`. Returns it, out of the queues, if it must be placed again. */
+/*
+ * Works out the loans of one stale thread, under the lock that covers thread `near`. Returns that
+ * stale thread, out of the queues, if it must be placed again.
+ */
 __noinline u32 renew_loans(u32 near)
 {
 	u64 now = has_traced ? bpf_ktime_get_ns() : 0;
