@@ -226,7 +226,8 @@ pub fn is_attached() -> bool {
 }
 
 /// Only PREEMPT_RT has these threads, at priority 1. While a hog starves them, neither attaching nor
-/// detaching ends, nor does an ordinary thread's sleep. This keeps them at another priority.
+/// detaching ends, nor does an ordinary thread's sleep. `rcub` lends its priority to an RCU reader
+/// that the hog has preempted. This keeps them at another priority.
 pub struct RcuAndTimers;
 
 impl RcuAndTimers {
@@ -236,8 +237,9 @@ impl RcuAndTimers {
     }
 
     fn set_priority(priority: u32) {
-        let script =
-            format!("for it in $(pgrep '^(rcuc|ktimers)/'); do chrt -f -p {priority} $it; done");
+        let script = format!(
+            "for it in $(pgrep '^(rcuc|rcub|ktimers)/'); do chrt -f -p {priority} $it; done"
+        );
         succeed(&mut shell(&script));
     }
 }
