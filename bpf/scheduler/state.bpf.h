@@ -68,6 +68,7 @@ struct thread {
 	bool loans_only;	/* RTLOCK_EDGE_LOANS_ONLY */
 	bool is_unreported;	/* RTLOCK_WAIT_UNREPORTED */
 	bool loans_stale;
+	bool is_unplaced;	/* from when its loans are stale until its link or place in the queues follows the new ones */
 	bool loans_traced;
 	bool lacks_cpus;	/* it is lent a CPU outside its affinity */
 	bool wait_traced;	/* a recorder wants to see what its wait lends */

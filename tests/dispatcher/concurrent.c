@@ -180,7 +180,7 @@ static void check_graph(void)
 
 		for_each_loan(at, t)
 			borrowed = claim_at(at)->rank < borrowed ? claim_at(at)->rank : borrowed;
-		assert(!t->loans_stale && borrowed == rank_of_waiters(id));
+		assert(!t->loans_stale && !t->is_unplaced && borrowed == rank_of_waiters(id));
 		assert(!t->lock || find_lock(&lock_at(t->lock)->key, is_common_lock(t->lock) ? COMMON : t->home) == t->lock);
 		holders[t->home] += !!t->first_hold;
 	}

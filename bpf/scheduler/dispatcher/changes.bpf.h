@@ -197,6 +197,7 @@ static __always_inline u32 begin_change(s32 changer, const struct change *change
 		struct thread *t = thread_at(change->thread);
 
 		unqueue_thread(change->thread);
+		t->is_unplaced = t->loans_stale;
 		alter_thread(change, partition);
 		if (changes_loans(change)) {
 			mark_holders(t->lock, 0, 0);

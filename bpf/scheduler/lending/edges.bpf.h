@@ -298,8 +298,14 @@ __noinline int remove_edge(u32 id, enum edge_kind kind)
 
 static __always_inline void end_wait(u32 id, enum edge_kind kind)
 {
+	u32 waker;
+
 	remove_edge(id, kind);
 	update_loans(id);
+	/* Another CPU may be ending the waker's loan. It must not run on at that rank until that CPU has placed it. */
+	waker = cpu_at(this_cpu())->current;
+	if (READ_ONCE(thread_at(waker)->is_unplaced))
+		change_thread(waker, CHANGE_LOANS);
 }
 
 /* A waiter with no edge can be next before those that have one. Returns whether it is; follow that with update_loans(). */

@@ -64,7 +64,7 @@ static __always_inline void mark_stale(u32 id, u32 depth, u32 ancestor)
 	if (!t->loans_stale) {
 		struct partition *partition = partition_at(unless_merged(t->home));
 
-		t->loans_stale = true;
+		t->loans_stale = t->is_unplaced = true;
 		t->next_stale = partition->first_stale;
 		partition->first_stale = id;
 	}

@@ -247,7 +247,7 @@ __noinline u32 renew_loans(u32 near)
 		notices |= RTLOCK_NOTICE_DEADLOCK;
 	else if (t->lock)
 		mark_holders(t->lock, t->depth + 1, t->depth & (t->depth - 1) ? t->ancestor : id);
-	must_place = t->ready && !runs_unaided(id);
+	t->is_unplaced = must_place = t->ready && !runs_unaided(id);
 	bpf_spin_unlock(&held->lock);
 	if (notices)
 		notify(id, notices);
