@@ -10,7 +10,8 @@ enum { MOST_CPUS = 64, ROUNDS = 100, CONTENDED_ROUNDS = 10 };
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER, own[MOST_CPUS];
 static sem_t work[MOST_CPUS], lesser_work[MOST_CPUS], begin[MOST_CPUS], finished;
 static int cpus, rounds, served[MOST_CPUS], served_second[MOST_CPUS];
-static bool contends;
+/* In the first round any thread may sleep in a page fault. */
+static bool is_warm, contends;
 
 static void hold_mutex(void)
 {
@@ -33,7 +34,7 @@ static void *medium(void *cpu)
 {
 	for (;;) {
 		sem_wait(&lesser_work[(long)cpu]);
-		CHECK(++served_second[(long)cpu] == served[(long)cpu]);
+		CHECK(++served_second[(long)cpu] == served[(long)cpu] || !is_warm);
 	}
 	return NULL;
 }
@@ -49,7 +50,7 @@ static void *waker(void *argument)
 			sem_post(&work[cpu]);
 			sem_post(&lesser_work[cpu]);
 			pthread_mutex_unlock(&own[cpu]);
-			CHECK(served_second[cpu] == before + 1 && sched_getcpu() == cpu);
+			CHECK((served_second[cpu] == before + 1 && sched_getcpu() == cpu) || !is_warm);
 			if (contends)
 				hold_mutex();
 			sleep_for(MS);
@@ -96,6 +97,9 @@ int main(int argc, char **argv)
 		start(15, cpu, medium, cpu);
 		start(10, cpu, waker, cpu);
 	}
+	run(1);
+	sleep_for(50 * MS);
+	is_warm = true;
 	run_apart(argv[1]);
 	contends = true;
 	roaming = start(30, ANY_CPU, roamer, 0);
